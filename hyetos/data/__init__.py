@@ -1,0 +1,1 @@
+"""Scenes, readers, writers and alignment in space and time."""

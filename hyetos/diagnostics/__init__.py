@@ -1,0 +1,1 @@
+"""Scores, cross-validation, comparison, plots and reports."""

@@ -1,0 +1,1 @@
+"""Distributions, step methods and the sampling driver."""

@@ -1,0 +1,1 @@
+"""The model zoo: one model a file."""

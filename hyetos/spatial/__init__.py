@@ -1,0 +1,1 @@
+"""Pure numerics on arrays: distances, covariances, kriging and field simulation."""
