@@ -1,0 +1,51 @@
+"""The command line: it parses, calls and prints. Heavy imports wait until a command runs."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from hyetos.cli.demo import demo
+from hyetos.cli.merge import merge
+from hyetos.errors import ConvergenceWarning, DataWarning, InputError
+from hyetos.models.registry import DEFAULT_MODEL, MODELS
+
+app = typer.Typer(
+    help="Rainfall maps with honest uncertainty, from gauges, radar, satellites and terrain.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command()(demo)
+app.command()(merge)
+
+
+@app.command()
+def models(name: str = typer.Argument(None, help="Show this model's settings and priors.")) -> None:
+    """List the models."""
+    if name:
+        from inspect import getdoc
+
+        from hyetos.models.base import model_from
+
+        model = model_from(name)
+        typer.echo(f"{model!r}\n\n{getdoc(model)}")
+        return
+    for key, entry in MODELS.items():
+        typer.echo(f"{key:<17}{entry.class_name:<17}{entry.summary}{' (default)' * (key == DEFAULT_MODEL)}")
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    label = {DataWarning: "Note", ConvergenceWarning: "Warning"}.get(category, category.__name__)
+    print(f"{label}: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="hyetos")
+        except (InputError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)

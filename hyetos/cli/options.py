@@ -1,0 +1,126 @@
+"""Options that several commands share, and the scene and models that they describe."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hyetos.errors import InputError
+
+if TYPE_CHECKING:
+    from hyetos.data.scene import Scene
+    from hyetos.models.base import Model
+
+Gauges = Annotated[
+    list[str] | None, typer.Option(metavar="FILE", help="Gauge table or netCDF; may be repeated.")
+]
+Grids = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=FILE", help="A radar or satellite grid; may be repeated.")
+]
+Dem = Annotated[str | None, typer.Option(metavar="FILE", help="Elevation grid.")]
+Time = Annotated[
+    str | None, typer.Option(metavar="T", help="One step, several as T1,T2 or a span as T1/T2. Default: all.")
+]
+Crs = Annotated[
+    str | None,
+    typer.Option("--crs", metavar="CRS", help="CRS of inputs that declare none, such as EPSG:32717."),
+]
+Seed = Annotated[int | None, typer.Option(metavar="S", help="Fixes the result.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="A model setting, or draws, tune, chains, cores or sampler."
+    ),
+]
+Read = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="INPUT.KEY=VALUE", help="A reader option, such as gauges.dayfirst=true or radar.variable=rr."
+    ),
+]
+
+_SAMPLING_KEYS = ("draws", "tune", "chains", "cores", "sampler")
+
+
+def split_pairs(pairs: list[str] | None, option: str) -> dict[str, str]:
+    parsed: dict[str, str] = {}
+    for pair in pairs or ():
+        key, equals, value = pair.partition("=")
+        if not (key and equals):
+            raise InputError(f"{option} {pair} is not of the form KEY=VALUE.")
+        if key in parsed:
+            raise InputError(f"{option} gives {key!r} twice. Use each name once.")
+        parsed[key] = value
+    return parsed
+
+
+def make_model(name: str, settings: list[str] | None) -> tuple["Model", dict[str, Any]]:
+    """The model, and the sampling options among the settings."""
+    from hyetos.models.base import model_from
+    from hyetos.models.settings import parse_value
+
+    values = {key: parse_value(text) for key, text in split_pairs(settings, "--set").items()}
+    sampling = {key: values.pop(key) for key in _SAMPLING_KEYS if key in values}
+    return model_from({"model": name, "settings": values}), sampling
+
+
+def read_scene(
+    gauges: list[str] | None,
+    grids: list[str] | None,
+    dem: str | None,
+    crs: str | None,
+    read: list[str] | None,
+) -> "Scene":
+    from hyetos.data.gauges import read_gauges
+    from hyetos.data.grids import read_grid
+    from hyetos.data.scene import Scene
+
+    files = split_pairs(
+        [grid if "=" in grid else f"{Path(grid).stem}={grid}" for grid in grids or ()], "--grid"
+    )
+    options: dict[str, dict[str, Any]] = {name: {} for name in (*files, "gauges", "dem")}
+    for key, value in split_pairs(read, "--read").items():
+        source, _, option = key.rpartition(".")
+        if source not in options:
+            raise InputError(f"--read {key} must start with one of {', '.join(options)}, then a dot.")
+        options[source][option] = value
+    return Scene(
+        _read(read_gauges, gauges[0] if len(gauges) == 1 else gauges, options["gauges"]) if gauges else None,
+        {name: _read(read_grid, file, options[name]) for name, file in files.items()},
+        _read(read_grid, dem, options["dem"]) if dem else None,
+        crs=crs,
+    )
+
+
+def _read(reader: Any, source: str | list[str], options: dict[str, str]) -> Any:
+    from inspect import signature
+
+    known = list(signature(reader).parameters)[1:]
+    if unknown := options.keys() - known:
+        raise InputError(f"{source} has no reader option {min(unknown)!r}. Choose from: {', '.join(known)}.")
+    return reader(source, **options)
+
+
+def parse_time(text: str | None) -> Any:
+    """What `Scene.sel` takes."""
+    if text is None:
+        return None
+    if text.count("/") == 1:
+        return slice(*(end or None for end in text.split("/")))
+    return text.split(",")
+
+
+def refuse_overwriting(outputs: list[Path | None], inputs: list[str | Path | None]) -> None:
+    """Refuse outputs that cannot be written, or that would replace an input or each other."""
+    from hyetos.data.atomic import check_writable
+
+    taken = {
+        Path(form).resolve()
+        for path in inputs
+        if path
+        for form in (path, str(path).partition("=")[2] or path)
+    }
+    for output in filter(None, outputs):
+        if check_writable(output).resolve() in taken:
+            raise InputError(f"{output} is also an input or another output. Write to a different file.")
+        taken.add(output.resolve())

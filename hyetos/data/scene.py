@@ -1,0 +1,288 @@
+"""The Scene: gauges, grids and terrain, aligned in space and time."""
+
+import copy
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.data import limits
+from hyetos.data.alignment import align, load_step
+from hyetos.data.sites import LONLAT, Plane, Sites, transform
+from hyetos.errors import DataWarning, InputError
+
+ELEVATION = "elevation"
+_DISTORTED_BEYOND_KM = 2200  # where the plane stretches distances by 2%
+
+
+def gauge_resolution(readings: np.ndarray) -> float:
+    """The step in which the gauges report, in mm. A step above 0.1 needs enough wet readings to show it."""
+    wet = readings[readings > 0]
+    coarse = (1.0, 0.5, 0.254, 0.2) if np.unique(wet).size >= 10 else ()
+    for step in (*coarse, 0.1):
+        if np.allclose(wet / step, np.round(wet / step), rtol=0, atol=1e-3):
+            return step
+    return 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The readings of one time step, without the missing ones."""
+
+    station: np.ndarray
+    sites: Sites
+    precip: np.ndarray
+
+    def __len__(self) -> int:
+        return self.precip.size
+
+    @property
+    def resolution(self) -> float:
+        return gauge_resolution(self.precip)
+
+    @property
+    def wet_threshold(self) -> float:
+        """Rain below this reads as zero."""
+        return self.resolution / 2
+
+    def interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds in mm of the amounts that round to each reading; the lower one is 0 where it is dry."""
+        half = self.wet_threshold
+        dry = self.precip < half
+        return np.where(dry, 0.0, np.maximum(self.precip - half, half)), np.where(
+            dry, half, self.precip + half
+        )
+
+
+class Scene:
+    """Everything that is known about the rain over one region, for one time step or many.
+
+    Parameters
+    ----------
+    gauges
+        From `read_gauges`, or anything that it reads. None, for models that need no gauges.
+    grids
+        Rain estimates by name (radar, satellites), from `read_grid`. Each keeps its CRS and resolution.
+    dem
+        Elevation in metres.
+    covariates
+        Other grids by name that do not change in time and are not rain, such as distance to the coast.
+    swaths
+        Rain estimates at scattered pixels by name, in the form of a gauge table.
+    crs
+        The CRS of the inputs that declare none.
+    """
+
+    gauges: xr.Dataset
+    grids: dict[str, xr.DataArray]
+    dem: xr.DataArray | None
+    covariates: dict[str, xr.DataArray]
+    swaths: dict[str, xr.Dataset]
+    notes: list[str]
+    _plane: Plane
+    _loaded: dict[str, xr.DataArray]
+
+    def __init__(
+        self,
+        gauges: Any = None,
+        grids: Mapping[str, Any] | None = None,
+        dem: Any = None,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        swaths: Mapping[str, Any] | None = None,
+        crs: Any = None,
+    ) -> None:
+        _check_names(grids=grids, covariates=covariates, swaths=swaths)
+        aligned = align(gauges, dict(grids or {}), dem, dict(covariates or {}), dict(swaths or {}), crs)
+        self.gauges, self.grids, self.dem = aligned.gauges, aligned.grids, aligned.dem
+        self.covariates, self.swaths, self.notes = aligned.covariates, aligned.swaths, list(aligned.notes)
+        self._loaded = {}
+        for name, grid in self.grids.items():
+            limits.check_cells(grid.sizes["y"] * grid.sizes["x"], f"The grid {name!r}")
+        limits.check_gauges(self.gauges.sizes["station"])
+        self._plane = self._choose_plane(aligned.km_per_unit)
+
+    def _choose_plane(self, km_per_unit: float) -> Plane:
+        tables = [table for table in (self.gauges, *self.swaths.values()) if table.sizes["station"]]
+        grids = [grid for grid in (*self.grids.values(), self.dem) if grid is not None]
+        if not tables and not grids:
+            raise InputError("The scene is empty. Give it gauges, a grid or both.")
+        first = (tables or grids)[0]
+        if not first.attrs["crs"]:
+            return Plane("", km_per_unit)
+        x, y = first["x"].values, first["y"].values
+        if not tables:
+            x, y = (axis.ravel() for axis in np.meshgrid(x[[0, x.size // 2, -1]], y[[0, y.size // 2, -1]]))
+        plane = Plane.around(*transform(x, y, first.attrs["crs"], LONLAT))
+        reach = np.hypot(*Sites(x, y, first.attrs["crs"], plane).xy.T).max()
+        if reach > _DISTORTED_BEYOND_KM:
+            self.notes.append(
+                f"The scene reaches {reach:,.0f} km from its centre, so distances near its edge are "
+                "stretched by over 2%. Split it into regions."
+            )
+            warnings.warn(self.notes[-1], DataWarning, stacklevel=3)
+        return plane
+
+    @property
+    def times(self) -> pd.DatetimeIndex | None:
+        """The time steps in UTC, or None where the inputs have no times."""
+        return pd.DatetimeIndex(self.gauges["time"].values) if "time" in self.gauges.dims else None
+
+    def sel(self, *, time: Any = None, station: Any = None) -> Self:
+        """A scene with some of the steps (a time, a list or a slice of times) or some of the stations."""
+        scene = self
+        if time is not None:
+            scene = scene._take_steps(self._find_steps(time))
+        if station is not None:
+            wanted = [str(name) for name in np.atleast_1d(station)]
+            found = pd.Index(self.gauges["station"].values).get_indexer(wanted)
+            if (found < 0).any():
+                raise InputError(f"There is no station {wanted[found.argmin()]!r}. See scene.gauges.station.")
+            scene = scene._take_stations(found)
+        return scene
+
+    def _find_steps(self, time: Any) -> np.ndarray:
+        times = self.times
+        if times is None:
+            raise InputError(f"Cannot select the time {time!r}: the inputs have no times. Leave it out.")
+        if isinstance(time, slice):
+            start, stop = (None if end is None else _parse_time(end) for end in (time.start, time.stop))
+            # A date as the end of a slice means that whole day, as in pandas and xarray.
+            if isinstance(time.stop, str) and stop is not None and pd.Timestamp(time.stop).tz is None:
+                stop = pd.Period(time.stop).end_time
+            found = np.arange(times.size)[times.slice_indexer(start, stop, time.step)]
+        else:
+            wanted = [_parse_time(one) for one in (time if np.ndim(time) else [time])]
+            found = np.unique(times.get_indexer(pd.DatetimeIndex(wanted)))
+        if found.size == 0 or found[0] < 0:
+            raise InputError(
+                f"There is no time step at {time}. The {times.size} steps run from "
+                f"{times[0].isoformat()} to {times[-1].isoformat()} UTC; choose among them."
+            )
+        return found
+
+    def __repr__(self) -> str:
+        return "\n".join(["Scene", *(f"  {label}: {text}" for label, text in self._describe())])
+
+    def _describe(self) -> list[tuple[str, str]]:
+        rows = [("gauges", f"{self.gauges.sizes['station']:,}")]
+        if (times := self.times) is not None:
+            span = f"{times.size:,} steps, {times[0]} to {times[-1]}" if times.size > 1 else str(times[0])
+            rows.append(("time", f"{span} UTC"))
+        for name, grid in {**self.grids, **self.covariates, "dem": self.dem}.items():
+            if grid is not None:
+                rows.append((name, f"{grid.sizes['y']} × {grid.sizes['x']} cells"))
+        rows += [(name, f"{swath.sizes['station']:,} pixels") for name, swath in self.swaths.items()]
+        return rows + [("note", note) for note in self.notes]
+
+    # What follows serves the models. It is no part of the public interface.
+
+    def _replace(self, **parts: Any) -> Self:
+        scene = copy.copy(self)
+        vars(scene).update(parts)
+        if "grids" in parts:
+            scene._loaded = {}
+        return scene
+
+    @property
+    def _step_count(self) -> int:
+        return self.gauges.sizes.get("time", 1)
+
+    def _take_steps(self, index: np.ndarray | list[int]) -> Self:
+        return self._replace(
+            gauges=self.gauges.isel(time=index),
+            grids={name: grid.isel(time=index) for name, grid in self.grids.items()},
+            swaths={name: swath.isel(time=index) for name, swath in self.swaths.items()},
+        )
+
+    def _step(self, index: int) -> Self:
+        return self if self._step_count == 1 else self._take_steps([index])
+
+    def _take_stations(self, index: np.ndarray) -> Self:
+        return self._replace(gauges=self.gauges.isel(station=index))
+
+    def _without(self, layers: Iterable[str]) -> Self:
+        """The scene without some of its grids, covariates or elevation."""
+        gone = set(layers)
+        if not gone:
+            return self
+        return self._replace(
+            gauges=self.gauges.drop_vars(gone & {ELEVATION}, errors="ignore"),
+            grids={name: grid for name, grid in self.grids.items() if name not in gone},
+            covariates={name: grid for name, grid in self.covariates.items() if name not in gone},
+            dem=None if ELEVATION in gone else self.dem,
+        )
+
+    @property
+    def _gauge_sites(self) -> Sites:
+        return Sites.of_points(self.gauges, self._plane)
+
+    @property
+    def _readings(self) -> np.ndarray:
+        """(steps, stations), NaN where missing."""
+        return self.gauges["precip"].values.reshape(self._step_count, self.gauges.sizes["station"])
+
+    def _observations(self, swath: str | None = None) -> Observations:
+        """The gauges, or one swath's pixels, of a single-step scene."""
+        self._require_one_step()
+        table = self.gauges if swath is None else self.swaths[swath]
+        precip = table["precip"].values.ravel()
+        present = np.isfinite(precip)
+        sites = Sites.of_points(table, self._plane)[present]
+        return Observations(table["station"].values[present], sites, precip[present])
+
+    def _field(self, name: str) -> xr.DataArray:
+        """The (y, x) values of a rain grid of a single-step scene."""
+        self._require_one_step()
+        if name not in self._loaded:
+            grid = self.grids[name]
+            self._loaded[name] = load_step(grid.isel(time=0) if "time" in grid.dims else grid)
+        return self._loaded[name]
+
+    def _layer(self, name: str, sites: Sites) -> np.ndarray:
+        """A rain grid, a covariate or elevation at the sites; NaN where it is unknown."""
+        if name != ELEVATION:
+            return sites.sample(self._field(name) if name in self.grids else self.covariates[name])
+        terrain = np.full(len(sites), np.nan) if self.dem is None else sites.sample(self.dem)
+        if sites.elevation is None:
+            return terrain
+        return np.where(np.isfinite(sites.elevation), sites.elevation, terrain)
+
+    def _is_dry(self) -> bool:
+        """Whether a single step has data, and no rain in any of it."""
+        sources = [self._readings, *(self._field(name).values for name in self.grids)]
+        sources += [swath["precip"].values for swath in self.swaths.values()]
+        return any((values == 0).any() for values in sources) and not any((v > 0).any() for v in sources)
+
+    def _require_one_step(self) -> None:
+        if self._step_count != 1:
+            raise InputError(
+                f"This needs one time step, but the scene has {self._step_count}. Use scene.sel(time=...)."
+            )
+
+
+def _parse_time(value: Any) -> pd.Timestamp:
+    if isinstance(value, xr.DataArray):
+        value = value.values[()]
+    try:
+        stamp = pd.Timestamp(str(value) if isinstance(value, str) else value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{value!r} is not a time. Write it like 2018-07-11T13:50.") from error
+    return stamp if stamp.tz is None else stamp.tz_convert(None)
+
+
+def _check_names(**groups: Mapping[str, Any] | None) -> None:
+    taken = {ELEVATION, "intercept", "gauges"}
+    for argument, group in groups.items():
+        if group is not None and not isinstance(group, Mapping):
+            raise InputError(f"{argument} must map names to data, as in {argument}={{'radar': ...}}.")
+        for name in group or ():
+            if not isinstance(name, str) or not name or name in taken:
+                raise InputError(
+                    f"The name {name!r} in {argument} is empty, reserved or used twice. Rename it."
+                )
+            taken.add(name)

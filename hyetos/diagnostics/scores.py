@@ -1,0 +1,61 @@
+"""Scores of predictions against held-out readings."""
+
+import numpy as np
+import pandas as pd
+
+from hyetos.models.prediction import Prediction
+
+EXTREME_QUANTILE = 0.85
+
+
+def score_readings(observed: np.ndarray, prediction: Prediction, rng: np.random.Generator) -> pd.DataFrame:
+    """A row for each reading. For a point estimate the CRPS is the absolute error, and there is no PIT."""
+    import scoringrules
+
+    missing = np.full(observed.size, np.nan)
+    crps, pit = np.abs(prediction.mean - observed), missing
+    if (members := prediction.members) is not None:
+        # The probability-weighted-moment form equals the fair estimator, without its members² cost.
+        crps = scoringrules.crps_ensemble(observed, members.T.astype(float), estimator="pwm", backend="numpy")
+        below, tied = (members < observed).sum(axis=0), (members == observed).sum(axis=0)
+        pit = np.where(
+            np.isnan(crps), np.nan, (below + rng.random(observed.size) * (tied + 1)) / (len(members) + 1)
+        )
+    lower, upper = (missing, missing) if prediction.quantiles is None else prediction.quantiles[[0, -1]]
+    columns = {
+        "observed": observed,
+        "mean": prediction.mean,
+        "sd": missing if prediction.sd is None else prediction.sd,
+        "lower": lower,
+        "upper": upper,
+        "prob_wet": prediction.mean > 0 if prediction.prob_wet is None else prediction.prob_wet,
+        "crps": crps,
+        "pit": pit,
+    }
+    return pd.DataFrame(columns).astype(float)
+
+
+def summarise(rows: pd.DataFrame) -> pd.Series:
+    """Pooled scores of rows from `score_readings`. Rows without a prediction are counted, not scored."""
+    scored = rows[rows["mean"].notna()]
+    observed, error, pit = scored["observed"], scored["mean"] - scored["observed"], scored["pit"].dropna()
+    total, variance = observed.sum(), observed.var(ddof=0)
+    return pd.Series(
+        {
+            "n": len(scored),
+            "missing": len(rows) - len(scored),
+            "rmse": np.sqrt((error**2).mean()),
+            "mae": error.abs().mean(),
+            "bias_percent": 100 * error.sum() / total if total > 0 else np.nan,
+            "r2": 1 - (error**2).mean() / variance if variance > 0 else np.nan,
+            "crps": scored["crps"].mean(),
+            "brier": ((scored["prob_wet"] - (observed > 0)) ** 2).mean(),
+            "cover90": ((pit > 0.05) & (pit < 0.95)).mean(),
+            "width90": (scored["upper"] - scored["lower"]).mean(),
+        }
+    )
+
+
+def extremes(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows whose reading is above the 85th percentile of all readings."""
+    return rows[rows["observed"] > rows["observed"].quantile(EXTREME_QUANTILE)]

@@ -1,0 +1,148 @@
+"""Cross-validation on held-out stations."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from hyetos.data import limits
+from hyetos.data.scene import Scene
+from hyetos.diagnostics.folds import make_folds
+from hyetos.diagnostics.scores import extremes, score_readings, summarise
+from hyetos.errors import DataWarning, InputError
+from hyetos.inference.sampling import Sampling
+from hyetos.models.base import Model, model_from
+from hyetos.models.fit import fit_scene
+from hyetos.models.piece import derive_seed
+from hyetos.progress import track
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """`predictions` has a row for each held-out reading, from which the scores are pooled."""
+
+    model: Model
+    predictions: pd.DataFrame
+
+    @cached_property
+    def scores(self) -> pd.Series:
+        return summarise(self.predictions)
+
+    @cached_property
+    def extreme_scores(self) -> pd.Series:
+        """The scores of the readings above the 85th percentile."""
+        return summarise(extremes(self.predictions))
+
+    @cached_property
+    def fold_scores(self) -> pd.DataFrame:
+        return self.predictions.groupby("fold").apply(summarise)
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame({"all": self.scores, "extremes": self.extreme_scores}).T
+        return f"Cross-validation of {self.model._call()}\n{table.to_string(float_format='{:.4g}'.format)}"
+
+
+@dataclass(frozen=True, eq=False)
+class FoldJob:
+    """One fit without the `held` stations, and its predictions for them at the `scored` steps of `scene`."""
+
+    model: Model
+    scene: Scene
+    fold: int
+    held: np.ndarray
+    scored: np.ndarray
+    sampling: Sampling
+    members: int
+
+    def run(self) -> pd.DataFrame:
+        scene, seed = self.scene, self.sampling.seed
+        training = scene._take_stations(np.setdiff1d(np.arange(scene.gauges.sizes["station"]), self.held))
+        fit = fit_scene(self.model, training, self.sampling, check=False)
+        tables = []
+        for step in self.scored:
+            held = self.held[np.isfinite(scene._readings[step, self.held])]
+            if held.size == 0:
+                continue
+            time, sites = None if scene.times is None else scene.times[step], scene._gauge_sites[held]
+            prediction = fit._predict_step(sites, step, self.members, seed, joint=False)
+            rng = np.random.default_rng(derive_seed(seed, time, f"pit {self.fold}"))
+            known = training._gauge_sites.xy[np.isfinite(training._readings[step])]
+            labels = {
+                "fold": self.fold,
+                **({} if time is None else {"time": time}),
+                "station": scene.gauges["station"].values[held],
+                "nearest_km": KDTree(known).query(sites.xy)[0],
+            }
+            tables.append(
+                pd.DataFrame(labels).join(score_readings(scene._readings[step, held], prediction, rng))
+            )
+        return pd.concat(tables)
+
+
+def fold_jobs(
+    model: Model, scene: Scene, folds: list[np.ndarray], time: Any, sampling: Sampling, members: int
+) -> list[FoldJob]:
+    """The fits that cross-validation needs. Those with too few gauges left are skipped, with a warning."""
+    model._check(scene)
+    if not 2 <= members <= limits.MAX_MEMBERS:
+        raise InputError(f"members must be between 2 and {limits.MAX_MEMBERS:,}, not {members}.")
+    steps = np.arange(scene._step_count) if time is None else scene._find_steps(time)
+    parts = [(scene, steps)] if model._series else [(scene._step(step), np.array([0])) for step in steps]
+    jobs, skipped = [], 0
+    for part, scored in parts:
+        present = np.isfinite(part._readings)
+        for fold, held in enumerate(folds):
+            if not present[np.ix_(scored, held)].any():
+                continue
+            if np.delete(present.any(axis=0), held).sum() < model._min_gauges:
+                skipped += 1
+            else:
+                jobs.append(FoldJob(model, part, fold, held, scored, sampling, members))
+    shortage = f"{type(model).__name__} needs a minimum of {model._min_gauges} gauges"
+    if not jobs:
+        raise InputError(
+            f"No fold has both readings to score and enough gauges left: {shortage}. Use more folds."
+        )
+    if skipped:
+        warnings.warn(f"{skipped} folds are not scored, since {shortage}.", DataWarning, stacklevel=3)
+    return jobs
+
+
+def cross_validate(
+    model: Model | str,
+    scene: Scene,
+    folds: Any = 5,
+    *,
+    time: Any = None,
+    repeats: int = 20,
+    members: int = 400,
+    seed: int = 0,
+    progressbar: bool = False,
+    **sampling: Any,
+) -> CrossValidation:
+    """Refit without each fold's stations, at all times, and score the predictions for them.
+
+    Parameters
+    ----------
+    folds
+        A number k: with the ids sorted as text, station i is in fold i mod k. "loo": each station alone.
+        "drop25" or "drop50": that share of the stations at random, `repeats` times. "blocks": five compact
+        regions. Or one's own: lists of stations, or a label for each station as a list, a mapping or the name of
+        a column of the gauge table. Stations labelled "train" are never held out.
+    time
+        The steps to score; by default all. A series model is still fitted on all of them.
+    members
+        The number of predictive draws behind the CRPS and the PIT.
+    sampling
+        `draws`, `tune`, `chains`, `cores` and `sampler`, as for `fit`.
+    """
+    model = model_from(model)
+    model._check(scene)
+    options = model._sampling(seed=seed, **sampling)
+    jobs = fold_jobs(model, scene, make_folds(scene, folds, repeats, options.seed), time, options, members)
+    tables = [job.run() for job in track(jobs, "Cross-validating", progressbar)]
+    return CrossValidation(model, pd.concat(tables, ignore_index=True))

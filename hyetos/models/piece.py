@@ -1,0 +1,134 @@
+"""One run of a model's estimator: a time step, or the whole of a series."""
+
+import warnings
+import zlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.data.scene import Scene
+from hyetos.data.sites import Sites
+from hyetos.errors import DataWarning
+from hyetos.inference.convergence import Convergence, check_convergence
+from hyetos.inference.sampling import Groups, Sampling, single_threaded
+from hyetos.models.base import BayesianModel, Model
+from hyetos.models.coverage import check_gauge_count, covered, describe_step, sparse_layers, split_by_gaps
+from hyetos.models.prediction import Prediction, Request
+
+
+def derive_seed(seed: int, time: pd.Timestamp | None, purpose: str) -> int:
+    """A step's seed follows from the run's seed and its time, not from its place in the run."""
+    stamp = 0 if time is None else time.value % 2**64
+    return int(np.random.SeedSequence([seed, stamp, zlib.crc32(purpose.encode())]).generate_state(1)[0])
+
+
+@dataclass(eq=False)
+class Piece:
+    """`dropped` names the layers that this run does without. A `dry` piece has no groups."""
+
+    model: Model
+    scene: Scene
+    sampling: Sampling
+    groups: Groups
+    dropped: tuple[str, ...] = ()
+    dry: bool = False
+    _fallbacks: dict[tuple[str, ...], Self] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def fit(cls, model: Model, scene: Scene, sampling: Sampling) -> Self:
+        check_gauge_count(model, scene)
+        if isinstance(model, BayesianModel) and all(
+            scene._step(i)._is_dry() for i in range(scene._step_count)
+        ):
+            return cls(model, scene, sampling, {}, dry=True)
+        dropped = sparse_layers(model, scene)
+        if dropped:
+            warnings.warn(
+                f"{', '.join(dropped)}: too few gauges have a value there{describe_step(scene)}, so it is not used.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return cls._run(model, scene, sampling, dropped)
+
+    @classmethod
+    def _run(cls, model: Model, scene: Scene, sampling: Sampling, dropped: tuple[str, ...]) -> Self:
+        piece = cls(model, scene, sampling, {}, dropped)
+        seed = derive_seed(sampling.seed, None if scene.times is None else scene.times[0], "fit")
+        with single_threaded():
+            piece.groups = model._estimate(piece.seen, replace(sampling, seed=seed))
+        return piece
+
+    @cached_property
+    def seen(self) -> Scene:
+        """The scene as the model's hooks get it."""
+        return covered(self.model, self.scene, self.dropped)
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        if self.dry or not isinstance(self.model, BayesianModel):
+            return Convergence()
+        return check_convergence(
+            self.model._monitored(self.groups["posterior"]), self.groups.get("sample_stats")
+        )
+
+    def _without(self, dropped: tuple[str, ...]) -> Self:
+        if dropped == self.dropped:
+            return self
+        if dropped not in self._fallbacks:
+            self._fallbacks[dropped] = self._run(self.model, self.scene, self.sampling, dropped)
+        return self._fallbacks[dropped]
+
+    def predict(self, sites: Sites, request: Request) -> Prediction:
+        if self.dry:
+            return Prediction.dry(len(sites), request.members)
+        parts = []
+        for dropped, index in split_by_gaps(self.model, self.scene, self.dropped, sites):
+            piece = self._without(dropped)
+            whole = index.size == len(sites)
+            with single_threaded():
+                part = self.model._predict(
+                    piece.seen, piece.groups, sites if whole else sites[index], request
+                )
+            if whole:
+                return part
+            parts.append((index, part))
+        return Prediction.assemble(parts, len(sites))
+
+    @cached_property
+    def tree(self) -> Groups:
+        """The groups with the readings and, for a Bayesian model, their pointwise log-likelihood."""
+        scene, present = self.scene, np.isfinite(self.scene._readings)
+        step, station = np.nonzero(present)
+        names = scene.gauges["station"].values[station]
+        dim, coords = "station", {"station": ("station", names)}
+        if scene.times is not None and scene.times.size > 1:
+            dim = "reading"
+            coords = {"station": (dim, names), "time": (dim, scene.times.values[step])}
+        groups = {
+            **self.groups,
+            "observed_data": xr.Dataset({"precip": (dim, scene._readings[present])}, coords),
+        }
+        if isinstance(self.model, BayesianModel) and not self.dry and names.size:
+            draws = {axis: self.groups["posterior"][axis].values for axis in ("chain", "draw")}
+            pointwise = (("chain", "draw", dim), self._log_likelihood(self.model, station))
+            groups["log_likelihood"] = xr.Dataset({"precip": pointwise}, {**coords, **draws})
+        return groups
+
+    def _log_likelihood(self, model: BayesianModel, station: np.ndarray) -> np.ndarray:
+        """Gauges in a gap are scored by the run that predicts there, so all models score the same gauges."""
+        sizes = self.groups["posterior"].sizes
+        result = np.empty((sizes["chain"], sizes["draw"], station.size))
+        names = self.scene.gauges["station"].values[station]
+        for dropped, index in split_by_gaps(
+            model, self.scene, self.dropped, self.scene._gauge_sites[station]
+        ):
+            piece = self._without(dropped)
+            with single_threaded():
+                values = model._log_likelihood(piece.seen, piece.groups)
+            scored = np.flatnonzero(np.isin(names, piece.seen.gauges["station"].values))
+            result[..., index] = values[..., np.searchsorted(scored, index)]
+        return result

@@ -1,0 +1,96 @@
+"""What a model is asked to predict, and what it answers, on plain arrays."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+
+
+@dataclass(frozen=True)
+class Request:
+    """`step` indexes the times of a series model's scene. Members need be `joint` draws only if it is set."""
+
+    rng: np.random.Generator
+    members: int = 0
+    joint: bool = True
+    step: int = 0
+
+
+class Extra(NamedTuple):
+    """A model's own output: (sites,), or (labels, sites) along the dimension `dim`."""
+
+    values: np.ndarray
+    units: str
+    long_name: str
+    dim: str | None = None
+    labels: np.ndarray | None = None
+
+
+@dataclass
+class Prediction:
+    """Rain in mm with sites along the last axis. What a method cannot give is None."""
+
+    mean: np.ndarray
+    sd: np.ndarray | None = None
+    quantiles: np.ndarray | None = None
+    prob_wet: np.ndarray | None = None
+    members: np.ndarray | None = None
+    extras: dict[str, Extra] = field(default_factory=dict)
+
+    @classmethod
+    def dry(cls, sites: int, members: int) -> Self:
+        def zeros(*leading: int) -> np.ndarray:
+            return np.zeros((*leading, sites), np.float32)
+
+        return cls(zeros(), zeros(), zeros(QUANTILES.size), zeros(), zeros(members) if members else None)
+
+    @classmethod
+    def from_draws(cls, draws: np.ndarray) -> Self:
+        """Summaries of (draws, sites) amounts, in which dry is exactly zero."""
+        ordered = np.ascontiguousarray(draws.T)
+        ordered = np.sort(ordered, axis=1)
+        count = ordered.shape[1]
+        position = np.clip(QUANTILES * count - 0.5, 0, count - 1)
+        below, above = ordered[:, np.floor(position).astype(int)], ordered[:, np.ceil(position).astype(int)]
+        quantiles = (below + (above - below) * (position % 1)).T
+        mean = ordered.mean(axis=1)
+        prob_wet = np.where(np.isnan(mean), np.nan, np.count_nonzero(ordered, axis=1) / count)
+        return cls(mean, ordered.std(axis=1), quantiles, prob_wet)
+
+    @classmethod
+    def from_normal(
+        cls, estimate: np.ndarray, sd: np.ndarray, request: Request, wet_threshold: float
+    ) -> Self:
+        """A classical estimate with normal errors, clipped at zero. It has no joint members."""
+        spread = np.maximum(sd, 1e-12)
+        quantiles = np.maximum(estimate + ndtri(QUANTILES)[:, None] * sd, 0)
+        result = cls(np.maximum(estimate, 0), sd, quantiles, ndtr((estimate - wet_threshold) / spread))
+        if request.members and not request.joint:
+            draws = estimate + sd * request.rng.standard_normal((request.members, estimate.size))
+            result.members = np.where(draws < wet_threshold, 0.0, draws)
+        return result
+
+    @classmethod
+    def assemble(cls, parts: list[tuple[np.ndarray, Self]], sites: int) -> Self:
+        """One prediction from those at disjoint subsets of the sites; NaN where none gives a value."""
+
+        def gather(pieces: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+            whole = np.full((*pieces[0][1].shape[:-1], sites), np.nan, np.float32)
+            for index, values in pieces:
+                whole[..., index] = values
+            return whole
+
+        arrays = {}
+        for name in ("mean", "sd", "quantiles", "prob_wet", "members"):
+            if pieces := [(i, getattr(part, name)) for i, part in parts if getattr(part, name) is not None]:
+                arrays[name] = gather(pieces)
+        extras = {
+            name: extra._replace(
+                values=gather([(i, p.extras[name].values) for i, p in parts if name in p.extras])
+            )
+            for name, extra in {name: e for _, part in parts for name, e in part.extras.items()}.items()
+        }
+        return cls(**arrays, extras=extras)

@@ -1,0 +1,33 @@
+"""The models by name. A line here puts a model in the CLI, in saved files and under the contract tests."""
+
+import importlib
+from typing import TYPE_CHECKING, NamedTuple
+
+from hyetos.errors import InputError
+
+if TYPE_CHECKING:
+    from hyetos.models.base import Model
+
+
+class Entry(NamedTuple):
+    class_name: str
+    file: str
+    summary: str
+
+    @property
+    def module(self) -> str:
+        return f"hyetos.models.{self.file}"
+
+
+DEFAULT_MODEL = "kriging"
+
+MODELS = {
+    "kriging": Entry("KrigingBlend", "kriging_blend", "Bayesian kriging with drift (Verdin 2013)"),
+    "raw": Entry("RawGrid", "classical.raw_grid", "The unadjusted grid, as a baseline"),
+}
+
+
+def model_class(name: str) -> "type[Model]":
+    if name not in MODELS:
+        raise InputError(f"There is no model {name!r}. Choose one of: {', '.join(MODELS)}.")
+    return getattr(importlib.import_module(MODELS[name].module), MODELS[name].class_name)

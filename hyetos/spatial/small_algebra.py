@@ -1,0 +1,41 @@
+"""Compiled building blocks for many small kriging systems."""
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, inline="always", fastmath=True, error_model="numpy")
+def decay(t: float, linear: float, quadratic: float) -> float:
+    """(1 + linear·t + quadratic·t²)·exp(−t) to 1e-12, in a form that vectorises, which libm's exp does not."""
+    t = min(t, 40.0)
+    x = t * (-1 / 128)
+    e = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
+    e = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * e))))
+    for _ in range(7):
+        e *= e
+    return e * (1 + t * (linear + t * quadratic))
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def factorise(correlations: np.ndarray, noise: np.ndarray, factor: np.ndarray) -> None:
+    """Lower Cholesky factor of the correlations plus diagonal noise, written into `factor`."""
+    for i in range(noise.size):
+        for j in range(i + 1):
+            total = correlations[i, j]
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            factor[i, j] = total / factor[j, j] if j < i else np.sqrt(max(total + noise[i], 1e-12))
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def solve_factored(factor: np.ndarray, values: np.ndarray) -> None:
+    """Overwrite `values` with (L Lᵀ)⁻¹ values."""
+    for i in range(values.size):
+        total = values[i]
+        for k in range(i):
+            total -= factor[i, k] * values[k]
+        values[i] = total / factor[i, i]
+    for i in range(values.size - 1, -1, -1):
+        values[i] /= factor[i, i]
+        for k in range(i):
+            values[k] -= factor[i, k] * values[i]
