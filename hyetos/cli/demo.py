@@ -34,7 +34,5 @@ def demo(
     with atomic_path(out / "maps.png") as scratch:
         figure.savefig(scratch, dpi=110)
     for label, estimate in (("radar", scene.grids["radar"]), ("merged", rain["precip_mean"])):
-        typer.echo(
-            f"RMSE against the truth, {label}: {np.sqrt(np.mean((estimate.values - truth.values) ** 2)):.2f} mm"
-        )
+        typer.echo(f"RMSE against the truth, {label}: {np.sqrt(np.mean((estimate.values - truth.values) ** 2)):.2f} mm")
     typer.echo(f"Wrote {out / 'rain.nc'} and {out / 'maps.png'}")

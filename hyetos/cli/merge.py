@@ -20,9 +20,7 @@ def merge(
     at: Annotated[
         Path | None, typer.Option(metavar="POINTS.csv", help="Predict at these points, or on this grid.")
     ] = None,
-    resolution: Annotated[
-        float | None, typer.Option(metavar="KM", help="Predict on a grid over the gauges.")
-    ] = None,
+    resolution: Annotated[float | None, typer.Option(metavar="KM", help="Predict on a grid over the gauges.")] = None,
     members: Annotated[int, typer.Option(metavar="N", help="Joint draws of the whole field.")] = 0,
     seed: options.Seed = None,
     crs: options.Crs = None,

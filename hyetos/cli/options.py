@@ -11,9 +11,7 @@ if TYPE_CHECKING:
     from hyetos.data.scene import Scene
     from hyetos.models.base import Model
 
-Gauges = Annotated[
-    list[str] | None, typer.Option(metavar="FILE", help="Gauge table or netCDF; may be repeated.")
-]
+Gauges = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Gauge table or netCDF; may be repeated.")]
 Grids = Annotated[
     list[str] | None, typer.Option(metavar="NAME=FILE", help="A radar or satellite grid; may be repeated.")
 ]
@@ -28,15 +26,11 @@ Crs = Annotated[
 Seed = Annotated[int | None, typer.Option(metavar="S", help="Fixes the result.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option(
-        "--set", metavar="KEY=VALUE", help="A model setting, or draws, tune, chains, cores or sampler."
-    ),
+    typer.Option("--set", metavar="KEY=VALUE", help="A model setting, or draws, tune, chains, cores or sampler."),
 ]
 Read = Annotated[
     list[str] | None,
-    typer.Option(
-        metavar="INPUT.KEY=VALUE", help="A reader option, such as gauges.dayfirst=true or radar.variable=rr."
-    ),
+    typer.Option(metavar="INPUT.KEY=VALUE", help="A reader option, such as gauges.dayfirst=true or radar.variable=rr."),
 ]
 
 _SAMPLING_KEYS = ("draws", "tune", "chains", "cores", "sampler")
@@ -75,9 +69,7 @@ def read_scene(
     from hyetos.data.grids import read_grid
     from hyetos.data.scene import Scene
 
-    files = split_pairs(
-        [grid if "=" in grid else f"{Path(grid).stem}={grid}" for grid in grids or ()], "--grid"
-    )
+    files = split_pairs([grid if "=" in grid else f"{Path(grid).stem}={grid}" for grid in grids or ()], "--grid")
     options: dict[str, dict[str, Any]] = {name: {} for name in (*files, "gauges", "dem")}
     for key, value in split_pairs(read, "--read").items():
         source, _, option = key.rpartition(".")
@@ -114,12 +106,7 @@ def refuse_overwriting(outputs: list[Path | None], inputs: list[str | Path | Non
     """Refuse outputs that cannot be written, or that would replace an input or each other."""
     from hyetos.data.atomic import check_writable
 
-    taken = {
-        Path(form).resolve()
-        for path in inputs
-        if path
-        for form in (path, str(path).partition("=")[2] or path)
-    }
+    taken = {Path(form).resolve() for path in inputs if path for form in (path, str(path).partition("=")[2] or path)}
     for output in filter(None, outputs):
         if check_writable(output).resolve() in taken:
             raise InputError(f"{output} is also an input or another output. Write to a different file.")

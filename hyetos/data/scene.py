@@ -53,9 +53,7 @@ class Observations:
         """Bounds in mm of the amounts that round to each reading; the lower one is 0 where it is dry."""
         half = self.wet_threshold
         dry = self.precip < half
-        return np.where(dry, 0.0, np.maximum(self.precip - half, half)), np.where(
-            dry, half, self.precip + half
-        )
+        return np.where(dry, 0.0, np.maximum(self.precip - half, half)), np.where(dry, half, self.precip + half)
 
 
 class Scene:
@@ -282,7 +280,5 @@ def _check_names(**groups: Mapping[str, Any] | None) -> None:
             raise InputError(f"{argument} must map names to data, as in {argument}={{'radar': ...}}.")
         for name in group or ():
             if not isinstance(name, str) or not name or name in taken:
-                raise InputError(
-                    f"The name {name!r} in {argument} is empty, reserved or used twice. Rename it."
-                )
+                raise InputError(f"The name {name!r} in {argument} is empty, reserved or used twice. Rename it.")
             taken.add(name)

@@ -44,9 +44,7 @@ def simulate_storm(seed: int = 0, *, gauges: int = 80, cells: int = 100, steps: 
     for step in range(steps):
         showers = field(Correlation(45, "matern32", 2.0, 50.0)) + 0.25 * field(Correlation(12))
         truth[step] = np.maximum(0.5 + 1.2 * (showers - showers.mean()), 0) ** 2
-        seen = gaussian_filter(
-            shift(truth[step], (1.5 / cell_km, 1.3 / cell_km), order=1, mode="nearest"), 1 / cell_km
-        )
+        seen = gaussian_filter(shift(truth[step], (1.5 / cell_km, 1.3 / cell_km), order=1, mode="nearest"), 1 / cell_km)
         radar[step] = np.round(seen * bias * np.exp(0.25 * field(Correlation(15))), 2)
 
     times = pd.date_range("2000-06-01T12:00", periods=steps, freq="h")
@@ -54,9 +52,7 @@ def simulate_storm(seed: int = 0, *, gauges: int = 80, cells: int = 100, steps: 
     attrs = {"crs": SIMULATED_CRS, "source": "simulated storm"}
 
     def series(values: np.ndarray) -> xr.DataArray:
-        return xr.DataArray(
-            values, {"time": times, **coords}, ("time", "y", "x"), "precip", attrs | {"units": "mm"}
-        )
+        return xr.DataArray(values, {"time": times, **coords}, ("time", "y", "x"), "precip", attrs | {"units": "mm"})
 
     x, y = (rng.uniform(coords[name][0], coords[name][-1], gauges) for name in "xy")
     root = np.sqrt(sample_grid(series(truth), x, y))

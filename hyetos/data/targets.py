@@ -51,9 +51,7 @@ def _is_grid(at: Any) -> bool:
         return Path(at).suffix.lower() in _GRID_SUFFIXES
     if not isinstance(at, xr.DataArray | xr.Dataset):
         return False
-    return (
-        len({str(dim).lower() for dim in at.dims} - {"time", "nv", "bnds"}) >= 2 and "station" not in at.dims
-    )
+    return len({str(dim).lower() for dim in at.dims} - {"time", "nv", "bnds"}) >= 2 and "station" not in at.dims
 
 
 def _in_scene_crs[Places: (xr.Dataset, xr.DataArray)](scene: Scene, places: Places) -> Places:
@@ -109,9 +107,7 @@ def _grid_over_gauges(scene: Scene, resolution: float | None) -> xr.DataArray:
     if is_geographic(crs):
         x = x - 360 * np.round((x - x[0]) / 360)
     nudge = 1e-3 if is_geographic(crs) else 1.0
-    probe = Sites(
-        x.mean() + np.array([0, nudge, 0]), y.mean() + np.array([0, 0, nudge]), crs, scene._plane
-    ).xy
+    probe = Sites(x.mean() + np.array([0, nudge, 0]), y.mean() + np.array([0, 0, nudge]), crs, scene._plane).xy
     km_per_unit = np.hypot(*(probe[1:] - probe[0]).T) / nudge
     spans = np.array([np.ptp(x), np.ptp(y)]) * km_per_unit
     extent = max(spans.max(), 1.0)

@@ -55,11 +55,7 @@ def _blocks(xy: np.ndarray, members: np.ndarray, count: int) -> list[np.ndarray]
 
 def _by_label(labels: np.ndarray) -> list[np.ndarray]:
     codes, kinds = pd.factorize(labels, sort=True)
-    folds = [
-        np.flatnonzero(codes == code)
-        for code, kind in enumerate(kinds)
-        if str(kind).lower() != _TRAINING_LABEL
-    ]
+    folds = [np.flatnonzero(codes == code) for code, kind in enumerate(kinds) if str(kind).lower() != _TRAINING_LABEL]
     if not folds or folds[0].size == labels.size:
         raise InputError("These folds hold out no station, or all at once. Use at least two labels.")
     return folds

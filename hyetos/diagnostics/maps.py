@@ -63,9 +63,7 @@ def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, tru
     panels = [(title, values, RAIN_COLOURS, shown, "mm") for title, values in amounts.items()]
     if "precip_quantile" in rain:
         width = np.ptp(rain["precip_quantile"].values, axis=0)
-        panels.append(
-            ("Width of the 90% interval", width, "magma_r", PowerNorm(0.5, 0, upper_limit(width)), "mm")
-        )
+        panels.append(("Width of the 90% interval", width, "magma_r", PowerNorm(0.5, 0, upper_limit(width)), "mm"))
     if "prob_wet" in rain:
         panels.append(("Probability of rain", rain["prob_wet"].values, "cividis_r", Normalize(0, 1), ""))
 
@@ -93,9 +91,7 @@ class Canvas:
 
     def __init__(self, scene: Scene, rain: xr.Dataset) -> None:
         self._geographic = "lon" in rain.coords
-        self._x, self._y = (
-            rain[name].values for name in (("lon", "lat") if self._geographic else ("x", "y"))
-        )
+        self._x, self._y = (rain[name].values for name in (("lon", "lat") if self._geographic else ("x", "y")))
         self._crs = rain["crs"].attrs["crs_wkt"] if "crs" in rain.coords else ""
         self._gridded = "station" not in rain.dims
         x, y = np.meshgrid(self._x, self._y) if self._gridded else (self._x, self._y)

@@ -77,9 +77,7 @@ class FoldJob:
                 "station": scene.gauges["station"].values[held],
                 "nearest_km": KDTree(known).query(sites.xy)[0],
             }
-            tables.append(
-                pd.DataFrame(labels).join(score_readings(scene._readings[step, held], prediction, rng))
-            )
+            tables.append(pd.DataFrame(labels).join(score_readings(scene._readings[step, held], prediction, rng)))
         return pd.concat(tables)
 
 
@@ -104,9 +102,7 @@ def fold_jobs(
                 jobs.append(FoldJob(model, part, fold, held, scored, sampling, members))
     shortage = f"{type(model).__name__} needs a minimum of {model._min_gauges} gauges"
     if not jobs:
-        raise InputError(
-            f"No fold has both readings to score and enough gauges left: {shortage}. Use more folds."
-        )
+        raise InputError(f"No fold has both readings to score and enough gauges left: {shortage}. Use more folds.")
     if skipped:
         warnings.warn(f"{skipped} folds are not scored, since {shortage}.", DataWarning, stacklevel=3)
     return jobs

@@ -35,11 +35,7 @@ class Bounded:
     log_sd: float = 1.0
 
     def log_density_of_log(self, log_value: np.ndarray) -> np.ndarray:
-        return (
-            log_value
-            if self.median is None
-            else -0.5 * ((log_value - np.log(self.median)) / self.log_sd) ** 2
-        )
+        return log_value if self.median is None else -0.5 * ((log_value - np.log(self.median)) / self.log_sd) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +64,7 @@ class CollapsedKernel(Kernel):
 
     stat_names = ("accepted",)
 
-    def __init__(
-        self, values: np.ndarray, design: np.ndarray, gram: GramFunction, prior: ConjugatePrior
-    ) -> None:
+    def __init__(self, values: np.ndarray, design: np.ndarray, gram: GramFunction, prior: ConjugatePrior) -> None:
         self._prior, self._terms = prior, design.shape[1]
         self._shape = prior.shape + (values.size - np.isinf(prior.relative_sd).sum()) / 2
         nugget = prior.nugget or Bounded(NO_NUGGET, NO_NUGGET * (1 + 1e-9))
@@ -88,8 +82,7 @@ class CollapsedKernel(Kernel):
         counts = np.ceil(_NODES_PER_LOG_UNIT * (self._high - self._low)).astype(int) + 4
         nodes = [chebyshev.chebpts1(count) for count in counts]
         ranges, nuggets = (
-            np.exp(lo + (hi - lo) * (x + 1) / 2)
-            for x, lo, hi in zip(nodes, self._low, self._high, strict=True)
+            np.exp(lo + (hi - lo) * (x + 1) / 2) for x, lo, hi in zip(nodes, self._low, self._high, strict=True)
         )
         log_det, grams = map(np.array, zip(*(gram(r, nuggets, columns) for r in ranges), strict=True))
         # The last diagonal entry of this factor is the root of twice σ²'s posterior scale.
@@ -131,9 +124,7 @@ class CollapsedKernel(Kernel):
         position, sill = self._position(state), state["sill"]
         upper, centre, scale = (part[0] for part in self._conditional(position))
         misfit = upper @ (state["beta"] - self._prior.mean) - centre
-        log_beta = (
-            np.log(np.diag(upper)).sum() - self._terms / 2 * np.log(sill) - misfit @ misfit / (2 * sill)
-        )
+        log_beta = np.log(np.diag(upper)).sum() - self._terms / 2 * np.log(sill) - misfit @ misfit / (2 * sill)
         log_sill = self._shape * np.log(scale) - (self._shape + 1) * np.log(sill) - scale / sill
         return float(self._log_marginal(position)[0] - self._logs(position).sum() + log_sill + log_beta)
 

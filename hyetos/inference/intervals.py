@@ -5,9 +5,7 @@ from scipy.linalg import cholesky, lapack
 from scipy.special import log_ndtr
 
 
-def normal_interval_logp(
-    lower: np.ndarray, upper: np.ndarray, mean: np.ndarray, sd: np.ndarray
-) -> np.ndarray:
+def normal_interval_logp(lower: np.ndarray, upper: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """log P(lower < Z < upper) for a normal Z, accurate far into both tails."""
     low, high = (lower - mean) / sd, (upper - mean) / sd
     flip = low > 0

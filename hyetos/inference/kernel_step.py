@@ -58,6 +58,4 @@ class KernelStep(BlockedStep):
 
 def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
     # The transforms are a few element-wise operations, which are not worth a compiler's time.
-    return pytensor.function(
-        inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore", allow_input_downcast=True
-    )
+    return pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore", allow_input_downcast=True)

@@ -100,10 +100,7 @@ def as_draws(values: Trace, dims: Mapping[str, Sequence[str]], coords: Mapping[s
     """Label (chain, draw, ...) arrays as ArviZ expects."""
     draws = xr.Dataset({name: (("chain", "draw", *dims.get(name, ())), v) for name, v in values.items()})
     return draws.assign_coords(
-        {
-            dim: np.asarray(coords[str(dim)]) if dim in coords else np.arange(n)
-            for dim, n in draws.sizes.items()
-        }
+        {dim: np.asarray(coords[str(dim)]) if dim in coords else np.arange(n) for dim, n in draws.sizes.items()}
     )
 
 

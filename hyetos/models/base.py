@@ -93,13 +93,9 @@ class Model(ABC):
         """Refuse a scene that lacks what the model needs at every step."""
         name = type(self).__name__
         if not isinstance(scene, Scene):
-            raise InputError(
-                f"{name} needs a Scene, not a {type(scene).__name__}. Make one with hy.Scene(...)."
-            )
+            raise InputError(f"{name} needs a Scene, not a {type(scene).__name__}. Make one with hy.Scene(...).")
         if "grid" in self._needs and not scene.grids:
-            raise InputError(
-                f"{name} needs a radar or satellite grid. Add one (--grid), or choose another model."
-            )
+            raise InputError(f"{name} needs a radar or satellite grid. Add one (--grid), or choose another model.")
         if "dem" in self._needs and scene.dem is None:
             raise InputError(f"{name} needs a DEM. Add one (--dem), or choose another model.")
         if "times" in self._needs and scene.times is None:
@@ -114,9 +110,7 @@ class Model(ABC):
             raise InputError(f"There is no option {min(unknown)!r}. Use {', '.join(minimum)} or sampler.")
         for name in minimum.keys() & options.keys():
             if not isinstance(options[name], Integral) or not minimum[name] <= int(options[name]) < 2**63:
-                raise InputError(
-                    f"{name} must be a whole number of at least {minimum[name]}, not {options[name]!r}."
-                )
+                raise InputError(f"{name} must be a whole number of at least {minimum[name]}, not {options[name]!r}.")
             options[name] = int(options[name])
         if self._samplers == ("",):
             options["sampler"] = ""
@@ -131,9 +125,7 @@ class Model(ABC):
     def _name(self) -> str:
         """The name on the command line and in saved files."""
         own = (type(self).__module__, type(self).__name__)
-        return next(
-            (name for name, entry in MODELS.items() if (entry.module, entry.class_name) == own), own[1]
-        )
+        return next((name for name, entry in MODELS.items() if (entry.module, entry.class_name) == own), own[1])
 
     def _settings(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

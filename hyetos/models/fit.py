@@ -55,9 +55,7 @@ class Fit:
                 "Use fit.predict(time=...)."
             )
         index = self.scene._find_steps(time)
-        return Fit(
-            self.model, self.scene._take_steps(index), self._sampling, [self._pieces[i] for i in index]
-        )
+        return Fit(self.model, self.scene._take_steps(index), self._sampling, [self._pieces[i] for i in index])
 
     def predict(
         self,
@@ -96,14 +94,10 @@ class Fit:
     def _piece(self, step: int) -> Piece:
         return self._pieces[0 if self.model._series else step]
 
-    def _predict_step(
-        self, sites: Sites, step: int, members: int, seed: int, joint: bool = True
-    ) -> Prediction:
+    def _predict_step(self, sites: Sites, step: int, members: int, seed: int, joint: bool = True) -> Prediction:
         times = self.scene.times
         rng = np.random.default_rng(derive_seed(seed, None if times is None else times[step], "predict"))
-        return self._piece(step).predict(
-            sites, Request(rng, members, joint, step if self.model._series else 0)
-        )
+        return self._piece(step).predict(sites, Request(rng, members, joint, step if self.model._series else 0))
 
     def _step_dataset(self, target: Target, step: int, members: int, seed: int) -> xr.Dataset:
         prediction = self._predict_step(target.sites, step, members, seed)
@@ -126,9 +120,7 @@ class Fit:
         attrs = {"model": record["model"], "settings": json.dumps(record["settings"]), "seed": self.seed}
         if self._sampled:
             options = asdict(self._sampling)
-            attrs["sampling"] = json.dumps(
-                {key: options[key] for key in ("sampler", "draws", "tune", "chains")}
-            )
+            attrs["sampling"] = json.dumps({key: options[key] for key in ("sampler", "draws", "tune", "chains")})
         return attrs | {"hyetos_version": hyetos.__version__}
 
     def save(self, path: PathLike) -> None:

@@ -84,9 +84,7 @@ class KrigingBlend(BayesianModel):
         def bounded(name: str, prior: Bounded) -> Any:
             if prior.median is None:
                 return pm.Uniform(name, prior.lower, prior.upper)
-            return pm.Truncated(
-                name, pm.LogNormal.dist(np.log(prior.median), prior.log_sd), prior.lower, prior.upper
-            )
+            return pm.Truncated(name, pm.LogNormal.dist(np.log(prior.median), prior.log_sd), prior.lower, prior.upper)
 
         data = _Regression(self, scene)
         prior = data.prior
@@ -111,9 +109,7 @@ class KrigingBlend(BayesianModel):
         from hyetos.inference.kernel_step import KernelStep
 
         names = ["beta", "sill", "range_km", *(["nugget"] if self.nugget else [])]
-        return KernelStep(
-            [model[name] for name in names], self._kernel(_Regression(self, scene)), model=model
-        )
+        return KernelStep([model[name] for name in names], self._kernel(_Regression(self, scene)), model=model)
 
     def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         if sampling.sampler == "nuts":
@@ -142,9 +138,7 @@ class KrigingBlend(BayesianModel):
         rows = []
         for index, sill in enumerate(posterior["sill"]):
             covariance = correlation(data.distances, posterior["range_km"][index], self.covariance)
-            covariance[np.diag_indices_from(covariance)] += (
-                posterior["nugget"][index] if self.nugget else NO_NUGGET
-            )
+            covariance[np.diag_indices_from(covariance)] += posterior["nugget"][index] if self.nugget else NO_NUGGET
             trend = data.at_gauges @ posterior["beta"][index]
             mean, sd = leave_one_out(covariance, data.values - trend)
             rows.append(normal_interval_logp(lower, upper, trend + mean, sd * np.sqrt(sill)))
@@ -160,9 +154,7 @@ class _Regression:
         self.values = to_scale(self.gauges.precip, model.transform)
         layers = model._layers(scene)
         self._static = {
-            name: Standardiser.of(scene, name, self.gauges.sites)
-            for name in layers
-            if name not in scene.grids
+            name: Standardiser.of(scene, name, self.gauges.sites) for name in layers if name not in scene.grids
         }
         self.terms = ["intercept", *layers]
         if self._published:
@@ -203,9 +195,7 @@ class _Regression:
         if self._published:
             guess = self._variogram_range(spacing, extent)
             flat = np.full(len(self.terms), np.inf)
-            return ConjugatePrior(
-                np.zeros(flat.size), flat, 100.0, 100.0, Bounded(0.25 * guess, 1.75 * guess), nugget
-            )
+            return ConjugatePrior(np.zeros(flat.size), flat, 100.0, 100.0, Bounded(0.25 * guess, 1.75 * guess), nugget)
         spread = max(self.values.std(), 0.05 * self.values.mean(), _SMALLEST_SPREAD)
         is_grid = np.array([term in self._scene.grids for term in self.terms])
         mean, relative_sd = is_grid / max(is_grid.sum(), 1), np.where(is_grid, 1 / spread, 1.5)
@@ -225,6 +215,4 @@ class _Regression:
         lag, cloud = self.distances[first, second], (residual[first] - residual[second]) ** 2 / 2
         candidates = np.geomspace(spacing, extent, 30)
         shapes = (1 - correlation(lag, candidate) for candidate in candidates)
-        return float(
-            candidates[np.argmax([(shape @ cloud) ** 2 / max(shape @ shape, 1e-12) for shape in shapes])]
-        )
+        return float(candidates[np.argmax([(shape @ cloud) ** 2 / max(shape @ shape, 1e-12) for shape in shapes])])

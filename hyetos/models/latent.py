@@ -56,9 +56,7 @@ def predict_latent(
     result = _summarise(mean, sd, links, 16 if few else 8)
     if request.members:
         result.members = np.empty((request.members, len(sites)), np.float32)
-        for member, index in enumerate(
-            spread_indices(total if request.joint else components, request.members)
-        ):
+        for member, index in enumerate(spread_indices(total if request.joint else components, request.members)):
             if request.joint:
                 result.members[member] = _simulate(draw(index), conditioner, sites, request.rng)
             else:
@@ -66,12 +64,8 @@ def predict_latent(
     return result
 
 
-def _simulate(
-    one: LatentDraw, conditioner: Conditioner, sites: Sites, rng: np.random.Generator
-) -> np.ndarray:
-    latent = one.trend + one.amplitude * conditioner.simulate(
-        one.correlation, one.residual, one.noise_ratio, rng
-    )
+def _simulate(one: LatentDraw, conditioner: Conditioner, sites: Sites, rng: np.random.Generator) -> np.ndarray:
+    latent = one.trend + one.amplitude * conditioner.simulate(one.correlation, one.residual, one.noise_ratio, rng)
     if sites.gauge_like:
         latent += one.noise_sd * rng.standard_normal(len(sites))
     return one.to_rain(latent)

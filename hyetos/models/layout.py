@@ -49,9 +49,7 @@ def step_dataset(prediction: Prediction, target: Target, convergence: Convergenc
     if convergence is not None:
         for name, value in asdict(convergence).items():
             rain[name] = ((), value, {"long_name": _CONVERGENCE_NAMES[name], "units": "1"})
-    return rain.assign_attrs(
-        Conventions="CF-1.8", hyetos_format="prediction", hyetos_format_version=OUTPUT_FORMAT
-    )
+    return rain.assign_attrs(Conventions="CF-1.8", hyetos_format="prediction", hyetos_format_version=OUTPUT_FORMAT)
 
 
 def join_steps(steps: list[xr.Dataset]) -> xr.Dataset:

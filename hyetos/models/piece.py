@@ -41,9 +41,7 @@ class Piece:
     @classmethod
     def fit(cls, model: Model, scene: Scene, sampling: Sampling) -> Self:
         check_gauge_count(model, scene)
-        if isinstance(model, BayesianModel) and all(
-            scene._step(i)._is_dry() for i in range(scene._step_count)
-        ):
+        if isinstance(model, BayesianModel) and all(scene._step(i)._is_dry() for i in range(scene._step_count)):
             return cls(model, scene, sampling, {}, dry=True)
         dropped = sparse_layers(model, scene)
         if dropped:
@@ -71,9 +69,7 @@ class Piece:
     def convergence(self) -> Convergence:
         if self.dry or not isinstance(self.model, BayesianModel):
             return Convergence()
-        return check_convergence(
-            self.model._monitored(self.groups["posterior"]), self.groups.get("sample_stats")
-        )
+        return check_convergence(self.model._monitored(self.groups["posterior"]), self.groups.get("sample_stats"))
 
     def _without(self, dropped: tuple[str, ...]) -> Self:
         if dropped == self.dropped:
@@ -90,9 +86,7 @@ class Piece:
             piece = self._without(dropped)
             whole = index.size == len(sites)
             with single_threaded():
-                part = self.model._predict(
-                    piece.seen, piece.groups, sites if whole else sites[index], request
-                )
+                part = self.model._predict(piece.seen, piece.groups, sites if whole else sites[index], request)
             if whole:
                 return part
             parts.append((index, part))
@@ -123,9 +117,7 @@ class Piece:
         sizes = self.groups["posterior"].sizes
         result = np.empty((sizes["chain"], sizes["draw"], station.size))
         names = self.scene.gauges["station"].values[station]
-        for dropped, index in split_by_gaps(
-            model, self.scene, self.dropped, self.scene._gauge_sites[station]
-        ):
+        for dropped, index in split_by_gaps(model, self.scene, self.dropped, self.scene._gauge_sites[station]):
             piece = self._without(dropped)
             with single_threaded():
                 values = model._log_likelihood(piece.seen, piece.groups)

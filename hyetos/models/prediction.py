@@ -61,9 +61,7 @@ class Prediction:
         return cls(mean, ordered.std(axis=1), quantiles, prob_wet)
 
     @classmethod
-    def from_normal(
-        cls, estimate: np.ndarray, sd: np.ndarray, request: Request, wet_threshold: float
-    ) -> Self:
+    def from_normal(cls, estimate: np.ndarray, sd: np.ndarray, request: Request, wet_threshold: float) -> Self:
         """A classical estimate with normal errors, clipped at zero. It has no joint members."""
         spread = np.maximum(sd, 1e-12)
         quantiles = np.maximum(estimate + ndtri(QUANTILES)[:, None] * sd, 0)
@@ -88,9 +86,7 @@ class Prediction:
             if pieces := [(i, getattr(part, name)) for i, part in parts if getattr(part, name) is not None]:
                 arrays[name] = gather(pieces)
         extras = {
-            name: extra._replace(
-                values=gather([(i, p.extras[name].values) for i, p in parts if name in p.extras])
-            )
+            name: extra._replace(values=gather([(i, p.extras[name].values) for i, p in parts if name in p.extras]))
             for name, extra in {name: e for _, part in parts for name, e in part.extras.items()}.items()
         }
         return cls(**arrays, extras=extras)

@@ -33,12 +33,8 @@ def validated(owner: Any, settings: dict[str, Any]) -> dict[str, Any]:
         try:
             checked[name] = adapters[name].validate_python(plain)
         except ValidationError as error:
-            reasons = dict.fromkeys(
-                problem["msg"].removeprefix("Value error, ") for problem in error.errors()
-            )
-            raise InputError(
-                f"{owner.__name__} cannot take {name}={value!r}. {'; or: '.join(reasons)}."
-            ) from None
+            reasons = dict.fromkeys(problem["msg"].removeprefix("Value error, ") for problem in error.errors())
+            raise InputError(f"{owner.__name__} cannot take {name}={value!r}. {'; or: '.join(reasons)}.") from None
     return checked
 
 
@@ -49,6 +45,4 @@ def parse_value(text: str) -> Any:
     try:
         return json.loads(text)
     except ValueError:
-        return (
-            [parse_value(item.strip()) for item in text.split(",") if item.strip()] if "," in text else text
-        )
+        return [parse_value(item.strip()) for item in text.split(",") if item.strip()] if "," in text else text

@@ -24,9 +24,7 @@ FIT_FORMAT = 1
 
 def save(fit: Fit, path: PathLike) -> None:
     if fit.model._name not in MODELS:
-        raise InputError(
-            f"{fit.model._name} is not a registered model, so its fit could not be loaded again."
-        )
+        raise InputError(f"{fit.model._name} is not a registered model, so its fit could not be loaded again.")
     scene = fit.scene
     nodes = {"scene/gauges": scene.gauges}
     # Users' names may hold any character, so they go in the manifest and the groups are numbered.
@@ -48,9 +46,7 @@ def save(fit: Fit, path: PathLike) -> None:
     nodes = {f"/{name}": _saveable(data) for name, data in nodes.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header | fit._provenance()), **nodes})
     with atomic_path(path) as scratch:
-        tree.to_netcdf(
-            scratch, engine="h5netcdf", encoding={name: compression(d) for name, d in nodes.items()}
-        )
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding={name: compression(d) for name, d in nodes.items()})
 
 
 def _saveable(data: xr.Dataset) -> xr.Dataset:
@@ -79,9 +75,7 @@ def load(path: PathLike) -> Fit:
     try:
         return _rebuild(tree)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise InputError(
-            f"{source} is damaged: {error} is missing or wrong. Fit and save it again."
-        ) from error
+        raise InputError(f"{source} is damaged: {error} is missing or wrong. Fit and save it again.") from error
 
 
 def _rebuild(tree: xr.DataTree) -> Fit:
@@ -94,9 +88,7 @@ def _rebuild(tree: xr.DataTree) -> Fit:
     scene = Scene.__new__(Scene)._replace(
         gauges=node("scene/gauges"),
         grids={name: node(f"scene/grids/{i}")["values"] for i, name in enumerate(manifest["grids"])},
-        covariates={
-            name: node(f"scene/covariates/{i}")["values"] for i, name in enumerate(manifest["covariates"])
-        },
+        covariates={name: node(f"scene/covariates/{i}")["values"] for i, name in enumerate(manifest["covariates"])},
         swaths={name: node(f"scene/swaths/{i}") for i, name in enumerate(manifest["swaths"])},
         dem=node("scene/dem")["values"] if "dem" in tree["scene"].children else None,
         notes=manifest["notes"],

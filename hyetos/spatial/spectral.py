@@ -58,18 +58,14 @@ class WaveField:
 
 
 @njit(cache=True, nogil=True)
-def _interpolate(
-    lattice: np.ndarray, position: np.ndarray, near: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
+def _interpolate(lattice: np.ndarray, position: np.ndarray, near: np.ndarray, noise: np.ndarray) -> np.ndarray:
     values = np.empty(len(position))
     for place in range(len(position)):
         i, j = int(position[place, 0]), int(position[place, 1])
         u, v = position[place, 0] - i, position[place, 1] - j
         a, b, c, d = (1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v
         kept = a * a + b * b + c * c + d * d
-        kept += 2 * (
-            near[0] * (a * b + c * d) + near[1] * (a * c + b * d) + near[2] * a * d + near[3] * b * c
-        )
+        kept += 2 * (near[0] * (a * b + c * d) + near[1] * (a * c + b * d) + near[2] * a * d + near[3] * b * c)
         smooth = a * lattice[i, j] + b * lattice[i + 1, j] + c * lattice[i, j + 1] + d * lattice[i + 1, j + 1]
         values[place] = smooth + np.sqrt(max(1 - kept, 0.0)) * noise[place]
     return values

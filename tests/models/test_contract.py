@@ -20,9 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning", "ignore::h
 QUICK = {"draws": 30, "tune": 40, "chains": 2}
 GAUGES, CELLS, STEPS = 24, 12, 3
 every_model = pytest.mark.parametrize("name", MODELS)
-bayesian_models = pytest.mark.parametrize(
-    "name", [n for n in MODELS if issubclass(model_class(n), BayesianModel)]
-)
+bayesian_models = pytest.mark.parametrize("name", [n for n in MODELS if issubclass(model_class(n), BayesianModel)])
 
 
 @cache
@@ -86,9 +84,7 @@ def test_grid_prediction_has_the_documented_layout(name):
 
 @every_model
 def test_points_keep_their_order_and_other_grids_work(name):
-    points = pd.DataFrame(
-        {"station": ["z", "007", "a"], "x": [5.2e5, 4.7e5, 5.0e5], "y": [5.52e6, 5.58e6, 5.55e6]}
-    )
+    points = pd.DataFrame({"station": ["z", "007", "a"], "x": [5.2e5, 4.7e5, 5.0e5], "y": [5.52e6, 5.58e6, 5.55e6]})
     rain = fitted(name).predict(at=points, members=2)
     assert rain["station"].values.tolist() == ["z", "007", "a"]
     assert_sound(rain)
@@ -117,10 +113,7 @@ def test_the_posterior_holds_the_declared_variables_and_a_pointwise_likelihood(n
     result = fitted(name)
     declared = {rv.name for rv in result.model.build(result.scene).free_RVs}
     assert declared & set(result.idata["posterior"].data_vars)
-    assert (
-        all(parameter in repr(result.model) for parameter in result.model._priors())
-        and result.model._priors()
-    )
+    assert all(parameter in repr(result.model) for parameter in result.model._priors()) and result.model._priors()
     pointwise = result.idata["log_likelihood"]["precip"]
     assert pointwise.shape == (2, 30, GAUGES * result.scene.times.size)
     assert np.isfinite(pointwise).all() and (pointwise <= 1e-9).all()
