@@ -23,6 +23,7 @@ DEFAULT_MODEL = "kriging"
 
 MODELS = {
     "kriging": Entry("KrigingBlend", "kriging_blend", "Bayesian kriging with drift (Verdin 2013)"),
+    "idw": Entry("IDW", "classical.idw", "Inverse distance weighting of the gauges"),
     "raw": Entry("RawGrid", "classical.raw_grid", "The unadjusted grid, as a baseline"),
 }
 
