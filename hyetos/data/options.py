@@ -1,0 +1,67 @@
+"""The readers' options, which come as Python values or as text from the command line."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hyetos.data.names import ROLES, role_of
+from hyetos.errors import DataWarning, InputError
+
+
+@dataclass
+class Options:
+    """What the user said about a source, and the notes made while reading it."""
+
+    columns: dict[str, str] = field(default_factory=dict)
+    crs: str = ""
+    units: str | None = None
+    missing: tuple[float, ...] = ()
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"The reader option decimal must be '.' or ',', not {self.decimal!r}.")
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            warnings.warn(text, DataWarning, stacklevel=2)
+
+
+def parse_flag(value: Any, option: str) -> bool | None:
+    answers = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "none": None}
+    if str(value).lower() not in answers:
+        raise InputError(f"The reader option {option} must be true or false, not {value!r}.")
+    return answers[str(value).lower()]
+
+
+def parse_missing(value: Any) -> tuple[float, ...]:
+    if value is None:
+        return ()
+    try:
+        return tuple(map(float, value if isinstance(value, list | tuple) else str(value).split(",")))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The reader option missing takes numbers, such as -1,888, not {value!r}.") from error
+
+
+def parse_columns(value: Any) -> dict[str, str]:
+    """The column for each role, from a mapping in either direction or from text like "precip:RR,x:E"."""
+    if value is None:
+        return {}
+    pairs: Any = value.items() if isinstance(value, Mapping) else None
+    if isinstance(value, str):
+        pairs = [pair.replace("=", ":", 1).split(":", 1) for pair in value.split(",")]
+    if pairs is None or any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"The reader option columns must look like precip:RR,station:Code, not {value!r}.")
+    pairs = [(str(left).strip(), str(right).strip()) for left, right in pairs]
+    for understood in (lambda name: name if name in ROLES else None, role_of):
+        for oriented in (pairs, [pair[::-1] for pair in pairs]):
+            columns = {understood(role) or "": column for role, column in oriented}
+            if "" not in columns:
+                return columns
+    raise InputError(f"The reader option columns={value!r} names an unknown role. Choose from: {', '.join(ROLES)}.")

@@ -1,0 +1,137 @@
+"""Accumulation periods, in seconds. Months and their parts go by their mean length."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hyetos.errors import InputError
+
+HOUR, DAY, MONTH = 3600.0, 86400.0, 2629746.0
+PENTAD, DEKAD, YEAR = MONTH / 6, MONTH / 3, MONTH * 12
+_CALENDAR = {"pentad": PENTAD, "dekad": DEKAD, "month": MONTH, "year": YEAR}
+_DAYS_IN_PART = {PENTAD: 5, DEKAD: 10}
+_UNITS = {"s|sec|seconds?": 1.0, "min|minutes?": 60.0, "h|hrs?|hours?": HOUR, "d|days?": DAY, "w|weeks?": 7 * DAY}
+SECOND = np.timedelta64(1, "s")
+
+
+def span(seconds: float) -> np.timedelta64:
+    return np.timedelta64(round(seconds), "s")
+
+
+def parse_duration(value: Any, option: str) -> float:
+    if hasattr(value, "total_seconds") or isinstance(value, np.timedelta64):
+        return pd.Timedelta(value).total_seconds()
+    for unit, seconds in _UNITS.items():
+        if found := re.fullmatch(rf"([+-]?\d{{1,6}}(?:\.\d+)?)? ?(?:{unit})", str(value).strip().lower()):
+            return float(found[1] or 1) * seconds
+    raise InputError(f"{option}={value} is not a length of time. Write it like 5min, 1h or 1D.")
+
+
+def parse_period(value: Any) -> tuple[float, float]:
+    """The length of a period and the offset of its start: "1D+6h" is the day from 06:00 UTC."""
+    length, _, offset = value.partition("+") if isinstance(value, str) else (value, "", "")
+    word = str(length).strip().removeprefix("1").strip()
+    seconds = _CALENDAR.get("month" if word in ("M", "MS", "ME") else word.lower())
+    seconds = seconds or parse_duration(length, "period")
+    if seconds < 1:
+        raise InputError(f"period={value} must be at least a second. Write it like 5min, 1h, 1D or month.")
+    return seconds, parse_duration(offset, "The offset in period") if offset else 0.0
+
+
+def parse_label(label: str | None) -> str | None:
+    if label not in (None, "start", "end"):
+        raise InputError(f"label must be 'start' or 'end' (of the period that a time marks), not {label!r}.")
+    return label
+
+
+def describe(seconds: float) -> str:
+    """A period as the user would write it."""
+    for name, length in _CALENDAR.items():
+        if seconds == length:
+            return name
+    unit, size = next(((u, s) for u, s in (("D", DAY), ("h", HOUR), ("min", 60)) if seconds % s == 0), ("s", 1))
+    return f"{seconds / size:.0f}{unit}"
+
+
+def same_period(first: float, second: float) -> bool:
+    """Equal, but for the uneven lengths of months and their parts."""
+    return abs(first / second - 1) < (0.1 if min(first, second) > 4 * DAY else 1e-6)
+
+
+def common_divisor(times: np.ndarray) -> float:
+    return float(np.gcd.reduce(np.diff(times) // SECOND))
+
+
+def spacing(times: np.ndarray) -> float | None:
+    """The step of sorted, distinct times that may have gaps; None if they are too few or irregular."""
+    if times.size < 2:
+        return None
+    shortest = float(np.diff(times).min() / SECOND)
+    if shortest >= 3 * DAY:
+        index = pd.DatetimeIndex(times)
+        days = set(index.day)
+        if shortest >= 28 * DAY and (len(days) == 1 or days <= {14, 15, 16, 17} or index.is_month_end.all()):
+            return MONTH * max(1, int(np.gcd.reduce(np.diff(index.year * 12 + index.month))))
+        if days <= {1, 11, 21} and shortest <= 11 * DAY:
+            return DEKAD
+        if days <= {1, 6, 11, 16, 21, 26} and shortest <= 6 * DAY:
+            return PENTAD
+        if np.isin(np.diff(times) / span(DAY), (5, 6)).all() and shortest == 5 * DAY:
+            return shortest  # 73 pentads a year, one of them longer in a leap year
+    return shortest if common_divisor(times) == shortest else None
+
+
+def enclosing(times: np.ndarray, period: float, offset: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Start and end of the period in which each time lies."""
+    times = (times - span(offset)).astype("datetime64[s]")
+    if period in (MONTH, YEAR):
+        start = times.astype("datetime64[M]" if period == MONTH else "datetime64[Y]")
+        end = start + 1
+    elif period in _DAYS_IN_PART:
+        days, month = _DAYS_IN_PART[period], times.astype("datetime64[M]")
+        last = 30 // days - 1
+        part = np.minimum((times - month) // span(days * DAY), last)
+        start = month + part * span(days * DAY)
+        end = np.where(part == last, (month + 1).astype(start.dtype), start + span(days * DAY))
+    else:
+        start = times - (times - np.datetime64(0, "s")) % span(period)
+        end = start + span(period)
+    return (start + span(offset)).astype("datetime64[ns]"), (end + span(offset)).astype("datetime64[ns]")
+
+
+def step_bounds(times: np.ndarray, period: float, label: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Start and end of the steps that the times mark."""
+    if period in _CALENDAR.values():
+        return enclosing(times - SECOND if label == "end" else times, period)
+    return (times - span(period), times) if label == "end" else (times, times + span(period))
+
+
+def step_seconds(times: np.ndarray | None, period: float | None, label: str | None = None) -> np.ndarray | None:
+    """How long each step lasts."""
+    if period is None or times is None:
+        return None if period is None else np.array(period)
+    start, end = step_bounds(times, period, label)
+    return (end - start) / SECOND
+
+
+def period_attrs(
+    times: np.ndarray | None, stated: float | None, asked: float | None, attrs: dict[Any, Any]
+) -> dict[str, Any]:
+    """The period of a source's own steps, and whether it is stated or only follows from their spacing.
+
+    `stated` comes from the file and `asked` from the user; `attrs` may be left from an earlier reading.
+    """
+    step = None if times is None else spacing(times)
+    earlier = attrs.get("period_seconds")
+    if stated is None and asked is not None:
+        gaps = np.diff(times) / SECOND if times is not None and times.size > 1 else np.array([np.inf])
+        if gaps.min() >= asked or (step is not None and same_period(step, asked)):
+            stated = asked
+    if stated is None and earlier and attrs.get("period_basis") != "spacing":
+        stated = float(earlier)
+    if stated is not None:
+        return {"period_seconds": stated, "period_basis": "stated"}
+    step = step or earlier
+    return {"period_seconds": float(step), "period_basis": "spacing"} if step else {}

@@ -1,0 +1,185 @@
+"""Times as people and files write them, turned into naive UTC."""
+
+import datetime as dt
+import re
+import zoneinfo
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.data.options import Options
+from hyetos.errors import InputError
+
+_YEARS = range(1700, 2201)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_CLOCK = (
+    r"(?:(?:t|,? +|_)(?P<hour>\d{1,2})(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
+    r" ?(?P<half>am|pm)?)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?"
+)
+_YEAR_LAST = re.compile(r"(?P<a>\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)" + _CLOCK)
+_FORMS = [
+    re.compile(form)
+    for form in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)" + _CLOCK,
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)" + _CLOCK.replace("|_)", "|_|)", 1),
+        r"(?P<year>\d{4})(?:[-/]?(?P<month>\d\d))?",
+        r"(?P<day>\d\d?)[-. ]+(?P<month>[a-z]{3,9})[-., ]+(?P<year>\d{4})" + _CLOCK,
+        r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})" + _CLOCK,
+    )
+]
+_NAT = np.datetime64("NaT", "ns")
+
+
+def parse_zone(name: str) -> dt.tzinfo:
+    if found := re.fullmatch(r"z|utc|gmt|(?:utc|gmt)? ?([+-])([01]?\d)(?::?([0-5]\d))?", name.lower()):
+        offset = dt.timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
+        return dt.timezone(-offset if found[1] == "-" else offset)
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError) as error:
+        raise InputError(f"{name!r} is not a time zone. Write it like Europe/Berlin or +01:00.") from error
+
+
+def _day_comes_first(texts: list[str], source: str, dayfirst: bool | None) -> bool:
+    """Whether dates such as 01/02/2024 start with the day; refuses to guess."""
+    dates = [found for text in texts if (found := _YEAR_LAST.fullmatch(text))]
+    if dayfirst is not None or not dates:
+        return bool(dayfirst)
+    if all(len(date["year"]) == 4 for date in dates):
+        if any(int(date["a"]) > 12 for date in dates):
+            return True
+        if any(int(date["b"]) > 12 for date in dates):
+            return False
+        # Dates with points are day-first wherever they are in use.
+        dates = [date for date in dates if int(date["a"]) != int(date["b"]) and date["mark"] != "."]
+    if dates:
+        raise InputError(
+            f"The date {dates[0][0]!r} in {source} is ambiguous: it could be day-first or month-first. Give "
+            "the reader option dayfirst=true or dayfirst=false, or write dates as YYYY-MM-DD."
+        )
+    return True
+
+
+def _parse_one(text: str, dayfirst: bool) -> dt.datetime:
+    found = next(filter(None, (form.fullmatch(text) for form in (*_FORMS, _YEAR_LAST))), None)
+    if found is None:
+        raise ValueError(text)
+    parts = {name: part for name, part in found.groupdict().items() if part}
+    if "a" in parts:
+        parts["day"], parts["month"] = (parts["a"], parts["b"]) if dayfirst else (parts["b"], parts["a"])
+    year, month, hour = int(parts["year"]), parts.get("month", "1"), int(parts.get("hour", 0))
+    if len(parts["year"]) == 2:
+        year += 2000 if year < 69 else 1900
+    minute, second = int(parts.get("minute", 0)), float(parts.get("second", "0").replace(",", "."))
+    if "half" in parts:
+        hour = hour % 12 + 12 * (parts["half"] == "pm")
+    if year not in _YEARS or minute > 59 or second >= 61 or hour * 60 + minute > 24 * 60:
+        raise ValueError(text)
+    number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+    zone = parse_zone(parts["zone"]) if "zone" in parts else None
+    day = dt.datetime(year, number, int(parts.get("day", 1)), tzinfo=zone)
+    return day + dt.timedelta(hours=hour, minutes=minute, seconds=round(second))
+
+
+def as_text(value: Any) -> str:
+    """A cell as it would be written; whole numbers lose the ".0" that a data frame gives them."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    if value is None or pd.isna(value) is True:
+        return ""
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    return value.isoformat() if hasattr(value, "isoformat") else str(value).strip()
+
+
+def _localize(times: pd.DatetimeIndex, timezone: str | None, source: str) -> pd.DatetimeIndex:
+    if times.tz is None and timezone:
+        local = times.tz_localize(parse_zone(timezone), ambiguous="NaT", nonexistent="NaT")
+        if (lost := local.isna() & times.notna()).any():
+            raise InputError(
+                f"{times[lost][0]} in {source} is skipped or repeated when the clocks change in {timezone}. "
+                "Write the times with their offsets, or give a fixed offset such as timezone=+01:00."
+            )
+        times = local
+    return times if times.tz is None else times.tz_convert(None)
+
+
+def parse_times(values: Any, source: str, options: Options, where: Callable[[int], str] | None = None) -> np.ndarray:
+    """Naive UTC times to the second, NaT for blanks. `where` names the place of a value in messages."""
+    values = pd.Series(values)
+    if pd.api.types.is_datetime64_any_dtype(values):
+        index = pd.DatetimeIndex(values)
+        if index.notna().any() and not (index.min().year in _YEARS and index.max().year in _YEARS):
+            raise InputError(f"{source} has times outside the years 1700 to 2200. Correct them.")
+        return _localize(index, options.timezone, source).round("s").to_numpy("datetime64[ns]")
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    texts = [re.sub(r"^(\d{8,})\.0$", r"\1", as_text(value).lower()) for value in distinct]
+    dayfirst = _day_comes_first(texts, source, options.dayfirst)
+    stamps: dict[bool, dict[int, dt.datetime]] = {False: {}, True: {}}
+    for code, text in enumerate(texts):
+        try:
+            if text:
+                stamp = _parse_one(text, dayfirst)
+                stamps[stamp.tzinfo is not None][code] = stamp
+        except ValueError as error:
+            place = where(int(np.argmax(codes == code))) if where else source
+            raise InputError(
+                f"{as_text(distinct[code])!r} in {place} is not a time. Write it like 2018-07-11, "
+                "2018-07-11T13:50Z or 2018071113."
+            ) from error
+    naive, aware = stamps[False], stamps[True]
+    if naive and not options.timezone and any(stamp.utcoffset() for stamp in aware.values()):
+        raise InputError(
+            f"Some times in {source} have an offset from UTC and others, such as {texts[min(naive)]!r}, have "
+            "none. Give the zone of those with the reader option timezone, such as timezone=UTC."
+        )
+    times = np.full(len(texts), _NAT)
+    times[list(naive)] = _localize(pd.DatetimeIndex(list(naive.values())), options.timezone, source)
+    times[list(aware)] = pd.to_datetime(list(aware.values()), utc=True).tz_convert(None)
+    return times[codes]
+
+
+def decode_times(values: np.ndarray, attrs: dict[Any, Any], source: str, options: Options) -> np.ndarray:
+    """The times of an array variable, whether xarray has decoded them or not."""
+    units, flat = str(attrs.get("units", "")), np.ravel(values)
+    if flat.dtype.kind in "iuf" and " since " in units:
+        calendar = str(attrs.get("calendar", "standard")).lower()
+        # IMERG says "julian" for ordinary dates; from 1901 to 2099 the two calendars count days alike.
+        cf = {"units": units, "calendar": "standard" if calendar == "julian" else calendar}
+        try:
+            if units.startswith("months"):
+                origin = pd.Timestamp(units.partition(" since ")[2]).to_datetime64().astype("datetime64[M]")
+                flat = (origin + np.floor(flat).astype(int)).astype("datetime64[s]")
+            else:
+                flat = xr.decode_cf(xr.Dataset({"stamp": ("step", flat, cf)}))["stamp"].values
+        except (ValueError, OverflowError, ImportError) as error:
+            raise InputError(
+                f"The times of {source} ({units!r}, calendar {calendar!r}) cannot be decoded. Convert them to "
+                "the standard calendar."
+            ) from error
+    times = parse_times(flat, source, options)
+    if np.isnat(times).any():
+        raise InputError(f"{source} has a step without a time. Remove it or give it one.")
+    return times.reshape(np.shape(values))
+
+
+def time_in_name(name: str) -> np.datetime64 | None:
+    """The date, and the time if any, in a name such as chirps-v2.0.2000.01.04 or rw_202108230950."""
+    found = re.search(
+        r"(?<!\d)((?:19|20)\d\d)([-._]?)(\d\d)\2(\d\d)(?:(?:[-_T.]|-S)?(\d\d)(?:[-:_]?(\d\d)(?::?\d\d)?)?)?(?!\d)",
+        name,
+    )
+    if found is None:
+        return None
+    year, _, month, day, hour, minute = found.groups("00")
+    try:
+        return np.datetime64(f"{year}-{month}-{day}T{hour}:{minute}", "ns")
+    except ValueError:
+        return None
+
+
+def show(time: Any) -> str:
+    return pd.Timestamp(time).isoformat().removesuffix(":00").removesuffix("T00:00")
