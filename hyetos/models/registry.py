@@ -24,6 +24,9 @@ DEFAULT_MODEL = "kriging"
 MODELS = {
     "kriging": Entry("KrigingBlend", "kriging_blend", "Bayesian kriging with drift (Verdin 2013)"),
     "idw": Entry("IDW", "classical.idw", "Inverse distance weighting of the gauges"),
+    "ridw": Entry("RIDW", "classical.ridw", "Regression plus inverse-distance residuals (Waken 2016)"),
+    "stridw": Entry("STRIDW", "classical.ridw", "RIDW that borrows from earlier steps (Waken 2016)"),
+    "dridw": Entry("DRIDW", "classical.ridw", "RIDW with directional weights (Waken 2016)"),
     "raw": Entry("RawGrid", "classical.raw_grid", "The unadjusted grid, as a baseline"),
 }
 

@@ -12,39 +12,49 @@ def inverse_distance_means(
     columns: np.ndarray,
     power: float,
     *,
-    lags: np.ndarray | None = None,
-    leave_out: bool = False,
+    delays: np.ndarray | None = None,
+    skipped: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(columns, targets): the means of `columns` (columns, sources) under weights distance^−power.
+    """(columns, targets): the means of `columns` (columns, sources) under weights (distance + delay)^−power.
 
-    `lags` adds a third coordinate to the sources, in km. With `leave_out`, target i ignores source i.
-    Distances are floored at a millimetre, so a target on top of some sources gets their plain mean.
+    With `skipped`, source j is ignored by target `skipped[j]`. Distances are floored at a millimetre, so a target
+    on top of some sources gets their plain mean.
     """
     east, north = np.ascontiguousarray(sources.T, float)
-    offsets = _SAME_PLACE_KM2 + (np.zeros(east.size) if lags is None else np.square(lags, dtype=float))
-    values = np.ascontiguousarray(columns, float)
-    return _means(np.ascontiguousarray(targets, float), east, north, offsets, values, float(power), leave_out)
+    return _means(
+        np.ascontiguousarray(targets, float),
+        east,
+        north,
+        np.zeros(east.size) if delays is None else np.ascontiguousarray(delays, float),
+        np.full(east.size, -1) if skipped is None else np.ascontiguousarray(skipped, int),
+        np.ascontiguousarray(columns, float),
+        float(power),
+    )
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
 def _means(
     targets: np.ndarray,
     east: np.ndarray,
     north: np.ndarray,
-    offsets: np.ndarray,
+    delays: np.ndarray,
+    skipped: np.ndarray,
     columns: np.ndarray,
     power: float,
-    leave_out: bool,
 ) -> np.ndarray:
     means, weights = np.empty((len(columns), len(targets))), np.empty(east.size)
+    delayed = delays.any()
     for target in range(len(targets)):
         x, y = targets[target, 0], targets[target, 1]
         for source in range(east.size):
-            weights[source] = 1 / ((east[source] - x) ** 2 + (north[source] - y) ** 2 + offsets[source])
-        if leave_out:
-            weights[target] = 0
+            squared = (east[source] - x) ** 2 + (north[source] - y) ** 2 + _SAME_PLACE_KM2
+            if delayed:
+                squared = (np.sqrt(squared) + delays[source]) ** 2
+            weights[source] = (skipped[source] != target) / squared
         if power != 2:
-            weights[:] = (weights / weights.max()) ** (power / 2)
+            largest = weights.max()  # so that a high power cannot overflow
+            for source in range(east.size):
+                weights[source] = (weights[source] / largest) ** (power / 2)
         total = 0.0
         for source in range(east.size):
             total += weights[source]
