@@ -27,6 +27,13 @@ MODELS = {
     "ridw": Entry("RIDW", "classical.ridw", "Regression plus inverse-distance residuals (Waken 2016)"),
     "stridw": Entry("STRIDW", "classical.ridw", "RIDW that borrows from earlier steps (Waken 2016)"),
     "dridw": Entry("DRIDW", "classical.ridw", "RIDW with directional weights (Waken 2016)"),
+    "ok": Entry("OK", "classical.kriging", "Ordinary kriging of the gauges"),
+    "ked": Entry("KED", "classical.kriging", "Kriging with external drift"),
+    "soe": Entry("SOE", "classical.fractional_coverage", "Single optimal estimation from gauges (Seo 1998)"),
+    "doe": Entry("DOE", "classical.fractional_coverage", "Double optimal estimation from gauges (Seo 1998)"),
+    "cokriging": Entry("CoKriging", "classical.cokriging", "Kriging of gauge minus satellite (Verdin 2013)"),
+    "local-polynomial": Entry("LocalPolynomial", "classical.local_polynomial", "Local regression blend (Verdin 2013)"),
+    "series-blend": Entry("SeriesBlend", "classical.series_blend", "Kriged bias factors and residuals (Verdin 2013)"),
     "raw": Entry("RawGrid", "classical.raw_grid", "The unadjusted grid, as a baseline"),
 }
 
