@@ -149,8 +149,10 @@ def to_period[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any) -> Rain
     label = data.attrs.get("time_label") or ("end" if step < periods.DAY else "start")
     windows = _windows(data["time"].values, step, period, label, source)
     attrs = data.attrs | stated | {"time_label": "end" if label == "end" else "start"}
+    attrs.pop("spacing_seconds", None)
     if isinstance(data, xr.Dataset):
-        return _sum_gauges(data, windows, period, label).assign_attrs(attrs)
+        return _sum_gauges(data, windows, period, label).drop_attrs(deep=False).assign_attrs(attrs)
+    attrs["steps_summed"] = round(length / step) * data.attrs.get("steps_summed", 1)
     read = partial(_sum_cells, data.variable, windows)
     grid = lazy_grid(read, windows.times, data["y"].values, data["x"].values, data.dtype, data.name, attrs)
     return grid.load() if is_loaded(data) else grid

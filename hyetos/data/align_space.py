@@ -77,7 +77,7 @@ def _adopt(name: str, data: Any, known: Inputs, notes: list[str]) -> Any:
     for crs, meaning in guesses:
         placed = with_crs(data, crs)
         if any(_share_inside(placed, other) >= 0.3 for other in known.values()):
-            notes.append(f"No CRS is stated for {name}. Its x and y were taken to be {meaning}, where they fit.")
+            notes.append(f"No CRS is stated for {name}, so x and y were taken to be {meaning}, where they fit.")
             return placed
     for crs, _ in guesses:
         for other_name, other in known.items():

@@ -13,8 +13,10 @@ from hyetos.data.periods import DAY, HOUR, describe, same_period
 from hyetos.data.times import show
 from hyetos.errors import InputError
 
-_CUSTOMARY = (300, 600, 900, 1800, HOUR, 3 * HOUR, 6 * HOUR, 12 * HOUR, DAY, 5 * DAY, 7 * DAY, 10 * DAY)
-_CUSTOMARY += (periods.MONTH, periods.YEAR)
+_CUSTOMARY = [
+    periods.parse_period(text)[0]
+    for text in ("5min", "10min", "15min", "30min", "1h", "3h", "6h", "12h", "1D", "5D", "7D", "10D", "month", "year")
+]
 _USUAL_BIAS = 1.6  # a grid is often this far from the gauges
 
 

@@ -60,7 +60,7 @@ def _align_rain(rain: dict[str, Any], has_gauges: bool, notes: list[str]) -> dic
         other = align_time.relabel(name, first, other_name, other, notes)
         pairs = checks.sample_pairs(first, other) if has_gauges and isinstance(other, xr.DataArray) else None
         if isinstance(other, xr.DataArray) or other.attrs.get("period_basis") == "stated":
-            align_time.check_periods(name, first, other_name, other, pairs and pairs.ratio, notes)
+            align_time.check_periods(name, first, other_name, other, pairs.ratio if pairs else None, notes)
         aligned[other_name] = align_time.on_axis_of(name, first, other_name, other, notes)
         if pairs is not None:
             checks.note_lag(pairs, other_name, notes)

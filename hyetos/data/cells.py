@@ -18,8 +18,8 @@ _TRACE = {"t", "tr", "trace"}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal mark, or a thousands mark?
 _WRITTEN_WITH = {
-    ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([, ']\d{3})+)(\.\d*)?(e[-+]?\d{1,2})?"),
-    ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?(e[-+]?\d{1,2})?"),
+    ".": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([, '])\d{3}(\2\d{3})*)(\.\d*)?(e[-+]?\d{1,2})?"),
+    ",": re.compile(r"[-+]?(\d*|[1-9]\d{0,2}([. '])\d{3}(\2\d{3})*)(,\d*)?(e[-+]?\d{1,2})?"),
 }
 
 
@@ -91,9 +91,11 @@ def labels(cells: Any) -> np.ndarray:
     return np.array([as_text(value) for value in distinct], object)[codes]
 
 
-def numbers_or_labels(cells: np.ndarray) -> np.ndarray:
+def numbers_or_labels(cells: np.ndarray, delimiter: str) -> np.ndarray:
     """Floats if every cell is a plain number, else text; codes with leading zeros stay text."""
     texts = labels(cells)
-    if all(not text or (_PLAIN.fullmatch(text) and not re.match(r"0\d|\d{16}", text)) for text in texts):
-        return np.array([float(text or "nan") for text in texts])
+    plain = ["" if text.lower() in ("na", "nan") else text for text in texts]
+    plain = [text.replace(",", ".") for text in plain] if delimiter == ";" else plain
+    if any(plain) and all(_PLAIN.fullmatch(text) and not re.match(r"0\d|\d{16}", text) for text in plain if text):
+        return np.array([float(text or "nan") for text in plain])
     return texts.astype(str)

@@ -9,12 +9,14 @@ import xarray as xr
 from hyetos.data import periods
 from hyetos.data.accumulate import coarser_stations
 from hyetos.data.align_space import locate
+from hyetos.data.lazy import is_loaded
 from hyetos.data.names import listing
 from hyetos.data.times import show
 from hyetos.data.units import ROUNDING_MM, refuse_negative
 
 _SAMPLE_CELLS = 4_000_000
 _SAMPLE_STEPS = 128
+_CHUNK_CELLS = 250_000
 _SUSPECT_RATIO = 6.0  # below 10, so that an ordinary bias cannot hide a factor of ten
 
 
@@ -47,6 +49,15 @@ class Pairs:
         return float(min(ratios, key=lambda ratio: abs(np.log(ratio))))
 
 
+def _affordable_steps(grid: xr.DataArray, box: xr.DataArray) -> int:
+    cells, summed = box.sizes["y"] * box.sizes["x"], 1
+    if not is_loaded(grid):
+        # A file is unpacked in large chunks, however few cells are wanted, and once for each step of a sum.
+        cells = max(cells, min(grid.sizes["y"] * grid.sizes["x"], _CHUNK_CELLS))
+        summed = grid.attrs.get("steps_summed", 1)
+    return max(1, min(_SAMPLE_CELLS // (cells * summed), _SAMPLE_STEPS, 8 * _SAMPLE_STEPS // summed))
+
+
 def sample_pairs(gauges: xr.Dataset, grid: xr.DataArray) -> Pairs | None:
     """Compare the wettest run of steps that fits the budget. Negative rain among them is refused."""
     row, column, inside = locate(gauges, grid)
@@ -66,7 +77,7 @@ def sample_pairs(gauges: xr.Dataset, grid: xr.DataArray) -> Pairs | None:
     shared = np.flatnonzero(found[0] >= 0)
     if not shared.size:
         return None
-    count = min(max(_SAMPLE_CELLS // (box.sizes["y"] * box.sizes["x"]), 1), _SAMPLE_STEPS, shared.size)
+    count = min(_affordable_steps(grid, box), shared.size)
     wetness = np.nansum(readings, axis=1)[shared]
     start = int(np.convolve(wetness, np.ones(count), "valid").argmax())
     chosen = shared[start : start + count]
@@ -111,7 +122,7 @@ def note_units(pairs: Pairs, grid_name: str, notes: list[str]) -> None:
         more, less = ("the gauges", grid_name) if ratio > 1 else (grid_name, "the gauges")
         notes.append(
             f"There is {max(ratio, 1 / ratio):,.0f} times as much rain in {more} as in {less}. Check the units "
-            "(tenths of a mm differ by 10, inches by 25) and the periods, and correct them with the reader option units."
+            "(tenths of a mm differ by 10, inches by 25) and the periods. The reader option units corrects them."
         )
 
 

@@ -3,8 +3,10 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -30,12 +32,13 @@ _SIGNATURES = {
     b"%PDF": "PDF",
 }
 ARRAY_FORMATS = ("hdf5", "netcdf3", "cdf5", "zarr")
+_READ_WHOLE_BELOW = 2**20  # bytes
 
 
 def find_files(source: Any) -> list[Path]:
     """The existing files that a path or a glob names, with numbers in their natural order."""
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Cannot read a {type(source).__name__}. Give a file name or an xarray object.")
+        raise InputError(f"Cannot read a {type(source).__name__}. Give a file name, a DataFrame or an xarray object.")
     path = Path(os.path.expanduser(source))
     if os.path.exists(path):
         return [path]
@@ -99,9 +102,16 @@ def open_arrays(path: Path) -> xr.Dataset:
         if kind == "zarr":
             require("zarr", "archive", f"Reading {path.name}")
             return xr.open_dataset(path.resolve(), engine="zarr", consolidated=False, **options)
-        if kind != "hdf5":
+        if kind == "cdf5":
+            if find_spec("netCDF4") is None:
+                raise InputError(f"{path.name} is in the CDF-5 format. Install the package netCDF4 to read it.")
+            return xr.open_dataset(path, engine="netcdf4", **options)
+        if kind == "netcdf3":
             # SciPy notices a truncated classic file, where the netCDF library reads zeros.
-            return xr.open_dataset(path, engine="scipy" if kind == "netcdf3" else "netcdf4", **options)
+            mapped = path.stat().st_size > _READ_WHOLE_BELOW
+            if mapped:  # xarray hands out copies, so this warning at exit is a false alarm
+                warnings.filterwarnings("ignore", "Cannot close a netcdf_file opened with mmap")
+            return xr.open_dataset(path, engine="scipy", mmap=mapped, **options)
         options |= {"engine": "h5netcdf", "phony_dims": "sort"}
         data = xr.open_dataset(path, **options)
         if data.variables:

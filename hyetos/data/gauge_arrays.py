@@ -20,7 +20,7 @@ from hyetos.data.times import decode_times, show
 from hyetos.data.units import RAIN_FILLS, mask_fills, refuse_negative, refuse_rate_without_units
 from hyetos.errors import InputError
 
-_KEPT_ATTRS = ("period_seconds", "period_basis", "time_label", "notes")
+_KEPT_ATTRS = ("period_seconds", "period_basis", "spacing_seconds", "time_label", "notes")
 _STANDARD_NAMES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 

@@ -21,9 +21,9 @@ _DATE_LIKE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?.*|\d\d?[-/.]\d\d?[-/.]\d{4}.
 _TIME_ROLES = {"time", "date", "year", "month", "day", "hour", "minute"}
 
 
-def _clock(cells: np.ndarray, are_hours: bool) -> np.ndarray:
+def _clock(cells: np.ndarray) -> np.ndarray:
     """Times of day from 13:50, from 1350 or, if no number is above 24, from 13."""
-    hours = are_hours and all(int(text) <= 24 for text in set(cells) if text.isdigit())
+    hours = all(int(text) <= 24 for text in set(cells) if text.isdigit())
     texts = {text: text.zfill(2 if hours else 4) if text.isdigit() else text for text in set(cells)}
     return np.array([texts[text] for text in cells], object)
 
@@ -55,12 +55,14 @@ def _time_cells(table: Table, roles: dict[str, str]) -> pd.Series | np.ndarray |
     else:
         return table.frame[roles["time"]] if "time" in roles else None
     if "time" in roles:
-        clock = _clock(part("time"), True)
+        clock = _clock(part("time"))
     elif "minute" in roles and "hour" in roles:
         clock = part("hour") + ":" + np.array([text.zfill(2) for text in part("minute")], object)
+    elif "hour" in roles:
+        clock = _clock(part("hour"))
     else:
-        clock = _clock(part("hour"), True) if "hour" in roles else None
-    return date if clock is None else date + " " + clock
+        return date
+    return date + " " + clock
 
 
 def _row_times(table: Table, roles: dict[str, str], options: Options) -> np.ndarray | None:
@@ -137,7 +139,7 @@ def _constant_columns(table: Table, used: set[str], codes: np.ndarray) -> dict[s
         except TypeError:  # cells that are lists
             continue
         if (values == values[first][codes]).all() and any(labels(cells := table.frame[column].to_numpy()[first])):
-            found[name] = cells if cells.dtype == bool else numbers_or_labels(cells)
+            found[name] = cells if cells.dtype == bool else numbers_or_labels(cells, table.delimiter)
     return found
 
 

@@ -175,7 +175,9 @@ def _in_mm(gauges: xr.Dataset, period: Any, label: str | None) -> xr.Dataset:
     """Totals in mm over the source's own steps, whose period is noted where it is known."""
     source, times = gauges.attrs["source"], gauges["time"].values if "time" in gauges.dims else None
     asked = None if period is None else periods.parse_period(period)[0]
-    attrs = gauges.attrs | periods.period_attrs(times, None, asked, gauges.attrs)
+    stated = gauges.attrs.get("bounds_seconds")
+    attrs = {key: value for key, value in gauges.attrs.items() if not key.endswith("_seconds")}
+    attrs |= periods.period_attrs(times, stated, asked, gauges.attrs)
     if label:
         attrs["time_label"] = label
     seconds = periods.step_seconds(times, attrs.get("period_seconds"), attrs.get("time_label"))

@@ -163,7 +163,7 @@ def open_layer(item: Any, variable: str | None, role: Role, has_time: bool, opti
             if not has_time:
                 raise
         granule = gpm.granule(data)
-        if granule and (time.times is None or (not time.period and np.array_equal(time.times, granule.times))):
+        if granule and (time.times is None or (not time.period and (time.times == granule.times).all())):
             time = granule
     long = [dim for dim in others if grid.sizes[dim] > 1 and role != "cells"]
     if long and role in ("elevation", "covariate"):
@@ -178,4 +178,6 @@ def open_layer(item: Any, variable: str | None, role: Role, has_time: bool, opti
             "are steps, give the reader options time (of the first) and period."
         )
     values = grid.variable.isel({dim: 0 for dim in others if dim not in long})
+    if isinstance(item, Path):
+        data.close()  # it opens again when a step is read
     return Layer(values, str(name), source, axes, replace(time, dimension=long[0] if long else None))

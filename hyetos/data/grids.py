@@ -171,7 +171,8 @@ def _time_attrs(layers: list[Layer], times: np.ndarray | None, period: Any, labe
     known = max(stated, default=None) or (None if "period_basis" in earlier else earlier.get("period_seconds"))
     attrs = periods.period_attrs(times, known, asked, earlier)
     label = label or layers[0].time.label or earlier.get("time_label")
-    return attrs | ({"time_label": label} if label else {})
+    kept = {"time_label": label, "steps_summed": earlier.get("steps_summed")}
+    return attrs | {key: value for key, value in kept.items() if value}
 
 
 def _fills(layer: Layer, is_rain: bool, options: Options) -> tuple[float, ...]:

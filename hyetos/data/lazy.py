@@ -42,8 +42,10 @@ def lazy_grid(
     attrs: dict[Any, Any],
 ) -> xr.DataArray:
     series = _Series(read, (1 if times is None else times.size, y.size, x.size), dtype)
-    # The outer layer lets a user assign to cells, as to a grid that xarray opened.
-    values = xr.Variable(("time", "y", "x"), indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(series)))
+    # The outer layers keep what a user assigns to cells, as in a grid that xarray opened.
+    unread: Any = indexing.LazilyIndexedArray(series)
+    unread = indexing.CopyOnWriteArray(unread)
+    values = xr.Variable(("time", "y", "x"), indexing.MemoryCachedArray(unread))
     if times is None:
         return xr.DataArray(values[0], {"y": y, "x": x}, name=name, attrs=attrs)
     return xr.DataArray(values, {"time": times, "y": y, "x": x}, name=name, attrs=attrs)

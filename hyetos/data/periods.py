@@ -88,13 +88,13 @@ def enclosing(times: np.ndarray, period: float, offset: float = 0.0) -> tuple[np
     times = (times - span(offset)).astype("datetime64[s]")
     if period in (MONTH, YEAR):
         start = times.astype("datetime64[M]" if period == MONTH else "datetime64[Y]")
-        end = start + 1
+        end = start + np.timedelta64(1 if period == MONTH else 12, "M")
     elif period in _DAYS_IN_PART:
         days, month = _DAYS_IN_PART[period], times.astype("datetime64[M]")
         last = 30 // days - 1
         part = np.minimum((times - month) // span(days * DAY), last)
         start = month + part * span(days * DAY)
-        end = np.where(part == last, (month + 1).astype(start.dtype), start + span(days * DAY))
+        end = np.where(part == last, (month + np.timedelta64(1, "M")).astype(start.dtype), start + span(days * DAY))
     else:
         start = times - (times - np.datetime64(0, "s")) % span(period)
         end = start + span(period)
@@ -129,9 +129,12 @@ def period_attrs(
         gaps = np.diff(times) / SECOND if times is not None and times.size > 1 else np.array([np.inf])
         if gaps.min() >= asked or (step is not None and same_period(step, asked)):
             stated = asked
-    if stated is None and earlier and attrs.get("period_basis") != "spacing":
-        stated = float(earlier)
+    # Resampling in xarray keeps attributes, so an earlier period holds only while the spacing is as it was.
+    holds = earlier and (step is None or same_period(step, attrs.get("spacing_seconds", earlier)))
+    if stated is None and holds and attrs.get("period_basis") != "spacing":
+        stated = float(attrs["period_seconds"])
     if stated is not None:
-        return {"period_seconds": stated, "period_basis": "stated"}
+        sparse = {"spacing_seconds": step} if step and not same_period(step, stated) else {}
+        return {"period_seconds": stated, "period_basis": "stated", **sparse}
     step = step or earlier
     return {"period_seconds": float(step), "period_basis": "spacing"} if step else {}

@@ -132,7 +132,7 @@ def _regular_rows(rows: Iterable[Row], header: list[str], source: str, options: 
     width = len(header)
     needed = max(position for position, name in enumerate(header) if name.strip()) + 1
     for line, cells in rows:
-        if cells == header or cells[0].startswith(("```", "# ")):
+        if cells == header or cells[0].startswith("```") or (cells[0].startswith("# ") and len(cells) != width):
             continue
         if len(cells) == width:
             yield line, cells
@@ -189,7 +189,8 @@ def parse_text(raw: bytes, source: str, options: Options) -> Table:
     delimiter = max(scores, key=lambda mark: scores[mark])
     if not any(scores[delimiter][:2]):
         delimiter = " "
-    if text.count('"') % 2 and re.search(rf'(^|[\n{delimiter}])"[^"]*$', text):
+    last_quote = text.rfind('"')
+    if text.count('"') % 2 and text[last_quote - 1 : last_quote] in ("", "\n", delimiter):
         raise InputError(f"{source} ends inside a quoted cell. It may be truncated; if not, close the quote.")
     return _assemble(_split(text, delimiter, source, strict=True), source, options, "line", delimiter)
 

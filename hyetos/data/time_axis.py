@@ -21,7 +21,7 @@ class TimeAxis:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        stated = {"period_seconds": self.period, "period_basis": "stated"} if self.period else {}
+        stated = {"bounds_seconds": self.period} if self.period else {}
         return stated | ({"time_label": self.label} if self.label else {})
 
 

@@ -152,7 +152,7 @@ def decode_times(values: np.ndarray, attrs: dict[Any, Any], source: str, options
         try:
             if units.startswith("months"):
                 origin = pd.Timestamp(units.partition(" since ")[2]).to_datetime64().astype("datetime64[M]")
-                flat = (origin + np.floor(flat).astype(int)).astype("datetime64[s]")
+                flat = (origin + np.floor(flat).astype(int).astype("timedelta64[M]")).astype("datetime64[s]")
             else:
                 flat = xr.decode_cf(xr.Dataset({"stamp": ("step", flat, cf)}))["stamp"].values
         except (ValueError, OverflowError, ImportError) as error:
