@@ -1,0 +1,55 @@
+"""A sparse, normalised intrinsic conditional autoregression for PyMC."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+
+from hyetos.errors import InputError
+from hyetos.spatial.rook_lattice import Lattice
+
+
+def ICAR(name: str, lattice: Any, sigma: Any = 1.0, *, level_sd: float | None = None, **kwargs: Any) -> Any:
+    """A field in which neighbours differ by about `sigma` (Besag et al. 1991), as a variable of the current model.
+
+    Unlike `pm.ICAR`, the density holds the factor σ^−rank, so `sigma` can be learned, and it costs O(edges).
+
+    Parameters
+    ----------
+    lattice
+        A two-dimensional boolean mask, whose True cells are numbered row by row, or a `Lattice`. It may be
+        disconnected.
+    sigma
+        A scalar: given its n neighbours, a cell has the standard deviation sigma / √n.
+    level_sd
+        The mean of each connected part is normal about zero with this standard deviation. By default it is flat,
+        so the data must set it, and random draws have a mean of zero on each part.
+    kwargs
+        `dims`, `observed`, `initval` and the like, as for any PyMC variable.
+    """
+    graph = lattice if isinstance(lattice, Lattice) else Lattice.of_mask(lattice)
+    if level_sd is not None and not 0 < level_sd < np.inf:
+        raise InputError(f"level_sd must be a positive number or None, not {level_sd!r}.")
+    sigma = pt.as_tensor(sigma, dtype="float64")
+    if sigma.ndim:
+        raise InputError("sigma must be a scalar. For a scale that varies, give the Lattice weights.")
+    first, second = graph.edges.T.copy()
+    sizes = np.bincount(graph.component)
+
+    def logp(value: Any, sigma: Any, cells: Any) -> Any:
+        roughness = (graph.weights * (value[..., first] - value[..., second]) ** 2).sum(axis=-1)
+        density = (graph.log_determinant - graph.rank * pt.log(2 * np.pi * sigma**2) - roughness / sigma**2) / 2
+        if level_sd is not None:
+            totals = pt.zeros_like(value[..., : sizes.size])[..., graph.component].inc(value)
+            density += pm.logp(pm.Normal.dist(0, level_sd * np.sqrt(sizes)), totals / np.sqrt(sizes)).sum(axis=-1)
+        return check_parameters(density, sigma > 0, msg="sigma > 0")
+
+    def random(sigma: Any, cells: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+        shape = np.shape(sigma) if size is None else tuple(size)
+        field = graph.draw(rng, int(np.prod(shape))).reshape(*shape, -1) * np.asarray(sigma)[..., None]
+        return field + rng.normal(0, level_sd or 0, (*shape, sizes.size))[..., graph.component]
+
+    # The array of zeros tells PyMC the length of a draw.
+    return pm.CustomDist(name, sigma, np.zeros(graph.size), logp=logp, random=random, signature="(),(n)->(n)", **kwargs)

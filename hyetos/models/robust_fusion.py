@@ -1,0 +1,167 @@
+"""Robust fusion of a deterministic rain map with gauges (Waken 2016, chapter 5)."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from hyetos.data.scene import Scene
+from hyetos.data.sites import Sites
+from hyetos.errors import DataWarning
+from hyetos.inference.fusion_kernel import FusionKernel
+from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model
+from hyetos.models.base import BayesianModel, Model
+from hyetos.models.classical.ridw import RIDW
+from hyetos.models.coverage import check_gauge_count
+from hyetos.models.fusion.blocks import Blocks
+from hyetos.models.fusion.inputs import fit_input, input_at
+from hyetos.models.fusion.prediction import Predictor, log_likelihood
+from hyetos.models.fusion.setup import Setup
+from hyetos.models.prediction import Prediction, Request
+from hyetos.models.settings import Positive
+
+_DIMS = {"field": ["cell"], "variance_score": ["cell"], "error_score": ["mode"]}
+_TAIL_PRIOR = "penalised complexity, P(ν < 10) = 0.5"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RobustFusion(BayesianModel):
+    """Attaches uncertainty to a deterministic map, and discounts its outlying cells (Waken 2016, chapter 5).
+
+        field ~ ICAR(τ²)
+        input of cell i = fieldᵢ + σᵢ × (normal or t error),   log σᵢ² ~ N(α₀ + α₁ fieldᵢ, 1)
+        gauge in cell i = fieldᵢ + change of support + spatially correlated error
+
+    `field_variance` is τ², and `support_variance` and `gauge_variance` are those of the gauges' two errors.
+    A field below zero is dry.
+
+    Parameters
+    ----------
+    errors
+        Normal or t errors for the gauges (first letter) and for the input (second letter).
+    input
+        The model whose map is fused, or its name; "raw" is the grid as it is. It is fitted to the same scene.
+    cell_km
+        The lattice's cell size, rounded to whole cells of the grid. By default the smallest that gives at most
+        1,000 cells.
+    gauge_tails
+        Where the gauges have t errors: "independent" for each gauge, which can discount a bad one, or one
+        "joint" multivariate t.
+    form
+        "local", or as "published"; see `published`.
+    """
+
+    errors: Literal["NN", "NT", "TN", "TT"] = "NT"
+    input: Model = field(default_factory=RIDW)
+    cell_km: Positive | None = None
+    gauge_tails: Literal["independent", "joint"] = "independent"
+    form: Literal["local", "published"] = "local"
+
+    _max_gauges = 3000
+    _samplers = ("gibbs", "nuts", "nuts+nu")
+    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 750, "tune": 150}
+    _unmonitored = tuple(_DIMS)
+
+    @classmethod
+    def published(cls, **settings: Any) -> Self:
+        """The thesis's model, with any other `settings`. It can erase a real storm.
+
+        It has one τ² for dry and wet ground alike, so dry ground shrinks τ² until the storm looks like error.
+        The default form lets the ICAR's scale follow the input's local steepness, which is what keeps the storm.
+        It also works on square roots, holds α₁ near its prior, keeps the input's detail within cells, and learns
+        the gauges' errors from input values that were made without them.
+        """
+        return cls(**{"gauge_tails": "joint", "form": "published", **settings})
+
+    def _priors(self) -> dict[str, str]:
+        if self.form == "local":
+            variance = "InverseGamma(2, half the mean squared held-out error of the input)"
+            priors = {
+                "field": "ICAR on √rain, scaled to the input's steepness around each pair of cells",
+                "alpha0": "Normal(sd 1), centred on a tenth of the input's mean squared held-out error",
+                "alpha1": "Normal(1, 0.25) / √(typical depth of rain)",
+            }
+        else:
+            variance = "InverseGamma(mean half the MSE of the gauges regressed on the input, variance 100)"
+            priors = {"field": "ICAR on rain", "alpha0": "Normal(0, 1)", "alpha1": "Normal(0, 1)"}
+        priors |= {"field_variance": "InverseGamma(2, 1)", "support_variance": variance, "gauge_variance": variance}
+        if self.errors[0] == "T" and (self.form, self.gauge_tails) == ("published", "joint"):
+            priors["gauge_variance"] = "1/σ², cut off near zero"
+        tails = zip(("gauge_nu", "input_nu"), self.errors, strict=True)
+        return priors | {name: _TAIL_PRIOR for name, letter in tails if letter == "T"}
+
+    def _check(self, scene: Scene) -> None:
+        super()._check(scene)
+        self.input._check(scene)
+        if self.input._series:
+            warnings.warn(
+                f"RobustFusion fits each step alone, so its input {type(self.input).__name__} sees no other step. "
+                "To use them, give that model's precip_mean as the scene's grid and set input='raw'.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+    def _layers(self, scene: Scene) -> tuple[str, ...]:
+        return self.input._layers(scene)
+
+    def _prepare(self, scene: Scene, seed: int = 0) -> tuple[Setup, Groups]:
+        if self.input._min_gauges > self._min_gauges:
+            check_gauge_count(self.input, scene)
+        blocks = Blocks.of(scene, self.cell_km)
+        if self.cell_km is None:
+            blocks.announce()
+        groups = fit_input(self.input, scene, blocks, seed, cross_fit=self.form == "local")
+        return self._setup(scene, groups, blocks), groups
+
+    def _setup(self, scene: Scene, groups: Groups, blocks: Blocks | None = None) -> Setup:
+        return Setup(
+            scene,
+            blocks or Blocks.of(scene, self.cell_km),
+            groups["constant_data"],
+            local=self.form == "local",
+            input_t=self.errors[1] == "T",
+            gauge_errors=self.gauge_tails if self.errors[0] == "T" else "normal",
+        )
+
+    def _declare(self, scene: Scene) -> Any:
+        from hyetos.models.fusion.declaration import declare
+
+        setup, _ = self._prepare(scene)
+        return declare(setup.problem, setup.coords)
+
+    def _step_method(self, scene: Scene, model: Any) -> Any:
+        from hyetos.inference.kernel_step import KernelStep
+
+        problem = self._prepare(scene)[0].problem
+        return KernelStep([model[name] for name in (*problem.scalar_names, *_DIMS)], FusionKernel(problem), model=model)
+
+    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        setup, groups = self._prepare(scene, sampling.seed)
+        if sampling.sampler == "gibbs":
+            groups |= sample_kernel(FusionKernel(setup.problem), sampling, _DIMS, setup.coords)
+        else:
+            groups |= _sample_declaration(setup, sampling)
+        # The scores of the log variances are as large as the field, and nothing is predicted from them.
+        posterior = groups["posterior"].drop_vars("variance_score")
+        return groups | {"posterior": posterior.assign(field=posterior["field"].astype(np.float32))}
+
+    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        input_mm = input_at(self.input, scene, groups, sites) if self.form == "local" else None
+        return Predictor(self._setup(scene, groups), flat_draws(groups["posterior"]), sites, input_mm).predict(request)
+
+    def _log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
+        values = log_likelihood(self._setup(scene, groups), flat_draws(groups["posterior"]))
+        return values.reshape(*groups["posterior"]["alpha0"].shape, -1)
+
+
+def _sample_declaration(setup: Setup, sampling: Sampling) -> Groups:
+    from hyetos.inference.nu_step import NuStep
+    from hyetos.models.fusion.declaration import declare
+
+    model = declare(setup.problem, setup.coords)
+    tails = [rv for rv in model.free_RVs if rv.name.endswith("_nu")]
+    if sampling.sampler == "nuts" or not tails:
+        return sample_model(model, sampling)
+    starts = [FusionKernel(setup.problem).start(rng) for rng in sampling.generators()]
+    return sample_model(model, sampling, step=NuStep(tails, model=model), initvals=starts)
