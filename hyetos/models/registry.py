@@ -35,6 +35,7 @@ MODELS = {
     "cokriging": Entry("CoKriging", "classical.cokriging", "Kriging of gauge minus satellite (Verdin 2013)"),
     "local-polynomial": Entry("LocalPolynomial", "classical.local_polynomial", "Local regression blend (Verdin 2013)"),
     "series-blend": Entry("SeriesBlend", "classical.series_blend", "Kriged bias factors and residuals (Verdin 2013)"),
+    "varying-bias": Entry("VaryingBias", "varying_bias", "A Bayesian bias field for a series (after Verdin 2013)"),
     "raw": Entry("RawGrid", "classical.raw_grid", "The unadjusted grid, as a baseline"),
 }
 

@@ -82,7 +82,7 @@ class Blend(Model):
         mean, variance = blended or np.full((2, len(sites)), np.nan)
         gap = np.isnan(mean)
         if gap.any() and len(gauges) >= FEWEST_PAIRS:
-            alone = OK(family="exponential")
+            alone = OK()
             mean[gap], variance[gap] = alone._krige(step, alone._variogram(step), sites[gap])
         sd = np.where(np.isnan(mean), np.nan, np.sqrt(variance))
         return Prediction.from_normal(mean, sd, request, gauges.wet_threshold)

@@ -49,7 +49,7 @@ class OK(Model):
         A variogram to use and not fit: partial sill and nugget in mm², and the effective range.
     """
 
-    family: VariogramFamily | Literal["auto"] = "auto"
+    family: VariogramFamily | Literal["auto"] = "exponential"
     method: FitMethod = "reml"
     anisotropy: bool | tuple[Positive, Finite] = False
     neighbours: Neighbours | None = None
@@ -63,8 +63,8 @@ class OK(Model):
             return
         if self.sill is None or self.range_km is None or self.family == "auto":
             raise InputError(
-                f"A given variogram needs family, sill and range_km, as in {type(self).__name__}("
-                "family='exponential', sill=2, range_km=30). Give all three, or leave out sill, range_km and nugget."
+                "A given variogram needs sill, range_km and a family other than 'auto'. "
+                "Give them, or leave out sill, range_km and nugget to have it fitted."
             )
         if self.anisotropy is True:
             raise InputError("anisotropy=True fits the variogram. For a given one, set anisotropy=(ratio, bearing).")

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from hyetos.data.aggregate import time_label
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning, InputError
@@ -58,7 +59,8 @@ class SeriesBlend(Blend):
         """Each step's month (1 to 12) or pentad (1 to 72), or 0."""
         if scene.times is None or self.season == "all":
             return np.zeros(scene._step_count, int)
-        month, day = scene.times.month.to_numpy(int), scene.times.day.to_numpy(int)
+        inside = scene.times - np.timedelta64(int(time_label(scene.gauges) == "end"), "s")
+        month, day = inside.month.to_numpy(int), inside.day.to_numpy(int)
         return month if self.season == "month" else 6 * (month - 1) + np.minimum((day - 1) // 5, 5) + 1
 
     def _station_factors(self, readings: np.ndarray, satellite: np.ndarray) -> np.ndarray:

@@ -1,0 +1,45 @@
+"""The figure of `VaryingBias`: its bias field, and the stations' factors with their uncertainty."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hyetos.diagnostics.maps import Canvas, wettest_step
+from hyetos.inference.sampling import flat_draws
+from hyetos.models.fit import Fit
+from hyetos.models.varying_bias import VaryingBias
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def panel(fit: Fit) -> "Figure":
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    figure, scene, piece = Figure(figsize=(11, 4.6), layout="constrained"), fit.scene, fit._piece(0)
+    if piece.dry:
+        figure.suptitle("VaryingBias: the series is dry, so there is no bias to estimate")
+        return figure
+    assert isinstance(fit.model, VaryingBias)
+    factors = np.exp(fit.model._power * flat_draws(piece.groups["posterior"])["log_bias"])
+    low, median, high = np.quantile(factors, [0.05, 0.5, 0.95], axis=0)
+    rain = fit.predict(time=None if scene.times is None else scene.times[wettest_step(scene)])
+    field = rain["bias_factor"].values
+    shown = np.concatenate([field[np.isfinite(field)], median])
+    style = {"cmap": "viridis", "norm": LogNorm(shown.min() / 1.02, shown.max() * 1.02)}
+    on_map, by_station = figure.subplots(1, 2)
+    canvas = Canvas(scene, rain)
+    canvas.draw(on_map, field, "Factor on the grid's rain", "", **style)
+    canvas.mark(on_map, scene._gauge_sites, c=median, **style)
+    order, rank = np.argsort(median), np.arange(median.size) + 1
+    by_station.vlines(rank, low[order], high[order], color="0.6")
+    by_station.plot(rank, median[order], "o", color="#0072B2", markersize=3)
+    by_station.axhline(1, color="black", linewidth=0.8, linestyle="--")
+    by_station.set(title="Median and 90% interval", xlabel="Stations, by factor", ylabel="Factor", yscale="log")
+    for axis in (by_station.yaxis, figure.axes[-1].yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+        axis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
+        axis.set_minor_formatter(NullFormatter())
+    return figure
