@@ -24,6 +24,7 @@ DEFAULT_MODEL = "kriging"
 MODELS = {
     "kriging": Entry("KrigingBlend", "kriging_blend", "Bayesian kriging with drift (Verdin 2013)"),
     "fusion": Entry("RobustFusion", "robust_fusion", "Robust fusion of a rain map with gauges (Waken 2016)"),
+    "satellites": Entry("SatelliteMerger", "satellite_merger", "Several sensors with gaps (Chakraborty et al. 2013)"),
     "idw": Entry("IDW", "classical.idw", "Inverse distance weighting of the gauges"),
     "ridw": Entry("RIDW", "classical.ridw", "Regression plus inverse-distance residuals (Waken 2016)"),
     "stridw": Entry("STRIDW", "classical.ridw", "RIDW that borrows from earlier steps (Waken 2016)"),

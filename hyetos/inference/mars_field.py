@@ -1,0 +1,53 @@
+"""A MARS surface plus a predictive process whose range has a discrete prior, given the field's values."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hyetos.inference.mars import Spline
+from hyetos.inference.reversible_jump import Errors, Jump, Jumper
+from hyetos.spatial.predictive_process import PredictiveProcess
+
+
+class AtRange(NamedTuple):
+    errors: Errors
+    correction: np.ndarray
+    half_log_determinant: float
+
+
+@dataclass(frozen=True, eq=False)
+class MarsField:
+    """values = surface + basis @ w + N(0, σ² · correction), with w ~ N(0, σ² I) and all `ranges` equally likely."""
+
+    jumper: Jumper
+    process: PredictiveProcess
+    distances: np.ndarray
+    ranges: np.ndarray
+    _factorised: dict[int, AtRange] = field(default_factory=dict, repr=False)
+
+    def with_fixed_terms(self) -> Self:
+        return replace(self, jumper=replace(self.jumper, moves=0))
+
+    def at(self, index: int) -> AtRange:
+        """Each range is factorised once, when a chain first comes to it."""
+        if index not in self._factorised:
+            basis, correction = self.process.basis(self.distances, self.ranges[index])
+            errors = Errors.low_rank(1 / correction, basis)
+            self._factorised[index] = AtRange(errors, correction, errors.half_log_determinant())
+        return self._factorised[index]
+
+    def update(self, values: np.ndarray, spline: Spline, index: int, rng: np.random.Generator) -> tuple[int, Jump]:
+        """The range, with w and σ² integrated out; then the terms, with the coefficients integrated out too."""
+        jumper, proposal = self.jumper, index + (-2, -1, -1, 1, 1, 2)[int(6 * rng.random())]
+        if 0 <= proposal < self.ranges.size:
+            residual, weights = values - spline(jumper.scaled, jumper.knots), spline.weights
+            shape = jumper.variance[0] + (values.size + weights.size) / 2
+            rate = jumper.variance[1] + weights**2 @ spline.precisions(jumper.prior) / 2
+            now, then = (
+                -at.half_log_determinant - shape * np.log(rate + at.errors.squared_norm(residual) / 2)
+                for at in (self.at(index), self.at(proposal))
+            )
+            if -rng.standard_exponential() < then - now:
+                index = proposal
+        return index, jumper(spline, values, self.at(index).errors, rng)
