@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.replace import clone_replace
 
 from hyetos.inference.sampling import Kernel
 
@@ -40,7 +41,7 @@ class KernelStep(BlockedStep):
             rv = model.values_to_rvs[value]
             transform = model.rvs_to_transforms[rv]
             forward.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
-        self._unconstrain = _compile(list(natural.values()), pytensor.clone_replace(forward, natural))
+        self._unconstrain = _compile(list(natural.values()), clone_replace(forward, natural))
         self.kernel.start(self.rng)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
