@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph import ancestors, clone_replace
 
 from hyetos.errors import InputError
 from hyetos.inference.kernel_step import KernelStep
@@ -94,10 +95,10 @@ class Mars:
         this normal only, since the step sees nothing else.
         """
         given = [pt.as_tensor(value).astype(float) for value in (response, weights)]
-        if set(pytensor.graph.ancestors(given)) & set(self._variables):
+        if set(ancestors(given)) & set(self._variables):
             raise InputError(f"The response and weights of {self._name!r} must not depend on its own variables.")
         inputs = {rv: rv.type() for rv in self._model.free_RVs}
-        outputs = pytensor.clone_replace(given, inputs)
+        outputs = clone_replace(given, inputs)
         evaluate = pytensor.function(list(inputs.values()), outputs, mode="FAST_COMPILE", on_unused_input="ignore")
         kernel = _SurfaceKernel(self._name, self._jumper, evaluate, [rv.name for rv in inputs])
         return KernelStep(self._variables, kernel, model=self._model)
