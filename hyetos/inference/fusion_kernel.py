@@ -22,7 +22,7 @@ from hyetos.spatial.rook_lattice import Lattice
 type GaugeErrors = Literal["normal", "independent", "joint"]
 
 JITTER = 1e-6  # keeps the correlation of two gauges at one place invertible
-_SWEEPS_PER_DRAW = 6
+_SWEEPS_PER_DRAW = 10
 _VARIANCES = {"field_variance": moves.FIELD, "support_variance": moves.SUPPORT, "gauge_variance": moves.GAUGE}
 _TAILS = {"input_nu": moves.INPUT_TAIL, "gauge_nu": moves.GAUGE_TAIL}
 _PLAIN = {"alpha0": moves.ALPHA0, "alpha1": moves.ALPHA1, "gauge_weight": moves.GAUGE_WEIGHT}
@@ -118,7 +118,7 @@ class FusionKernel(Kernel):
     def start(self, rng: np.random.Generator) -> State:
         p, self._tuned = self._problem, 0
         slope_step = min(1 / (p.input.std() or 1), p.alpha_sd[1])
-        steps = [0.1, 0.2, 0.2 * slope_step], [0.1, 0.5], [1.0], [0.2, 0.5], [1.0]
+        steps = [0.1, 0.2, 0.2 * slope_step], [0.1, 0.5], [0.2, 0.7], [0.2, 0.5], [1.0]
         self._walks = moves.Walks(*(np.diag(step) for step in steps))
         squares = p.weights * (p.input[:, None] - p.input[p.neighbours]) ** 2
         field_variance = (p.field_prior[1] + squares.sum() / 4) / (p.field_prior[0] + p.rank / 2)
@@ -150,7 +150,7 @@ class FusionKernel(Kernel):
     def log_density(self, state: State) -> float:
         """The joint log density that the kernel samples, up to a constant."""
         p, c = self._problem, self._chain(state)
-        total = moves.log_prior_of_lattice(p, c.scalars, c.field, c.log_variance)
+        total = moves.log_prior_of_lattice(p, c)
         total += moves.log_prior_of_log_variance(c.scalars[moves.SUPPORT], p.support_prior)
         total += moves.log_prior_of_log_variance(c.scalars[moves.GAUGE], p.gauge_prior)
         total -= sum(c.scalars[index] for name, index in (_VARIANCES | _TAILS).items() if name in self._names)

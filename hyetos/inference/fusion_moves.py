@@ -14,7 +14,7 @@ NORMAL, INDEPENDENT_T, JOINT_T = range(3)
 FIELD, ALPHA0, ALPHA1, INPUT_TAIL, SUPPORT, GAUGE, GAUGE_TAIL, GAUGE_WEIGHT = range(8)
 _TRANSPORTS, _TAIL_STEPS, _SCALAR_STEPS = 2, 2, 3
 # In units of the field's conditional variance: an error variance that the data hardly see, and an outlying square.
-_FAINT, _FAR = 0.3, 6.0
+_FAINT, _FAR = 1.0, 9.0
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp"})
 
@@ -75,8 +75,9 @@ def _roughness(p: Problem, field: np.ndarray) -> float:
 
 
 @_compiled
-def log_prior_of_lattice(p: Problem, scalars: np.ndarray, field: np.ndarray, log_variance: np.ndarray) -> float:
+def log_prior_of_lattice(p: Problem, c: Chain) -> float:
     """Of log τ², α, the field and the log variances."""
+    scalars, field, log_variance, _ = c
     total = _roughness(p, field) * exp(-scalars[FIELD]) + p.rank * scalars[FIELD]
     for i in range(field.size):
         total += (log_variance[i] - scalars[ALPHA0] - scalars[ALPHA1] * field[i]) ** 2
@@ -193,13 +194,9 @@ def _transport(
         stretch *= ratio
         if not 1e-100 < stretch < 1e100:
             gain, stretch = gain + log(stretch), 1.0
-    gain += log(stretch) + log_prior_of_lattice(p, scalars, field, log_variance)
-    gain -= log_prior_of_lattice(p, c.scalars, c.field, c.log_variance)
-    if gain > -rng.standard_exponential():
-        for k in range(3):
-            c.scalars[k] = scalars[k]
-        for i in range(field.size):
-            c.field[i], c.log_variance[i], noise[i] = field[i], log_variance[i], new_noise[i]
+    gain, accepted = _settle(p, c, Chain(scalars, field, log_variance, c.modes), gain + log(stretch), rng)
+    if accepted:
+        _copy(new_noise, noise)
     return gain
 
 
@@ -218,42 +215,56 @@ def _update_conjugates(p: Problem, c: Chain, rng: np.random.Generator) -> None:
 
 
 @_compiled
-def _carry_tail(p: Problem, c: Chain, gauges: np.ndarray, step: float, rng: np.random.Generator) -> float:
-    """Shift log(ν − 2) by `step`, and carry the errors that the data hardly see to the same quantile of the new t.
+def _carry_tail(p: Problem, c: Chain, gauges: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> float:
+    """Shift α₀ and log(ν − 2) by `step`, and carry the errors that the data hardly see to the same quantile.
 
     Those errors would otherwise pin ν. (ν − ½) log(1 + t²/ν) is nearly χ² for any ν (Wallace 1959), so it is kept.
     Returns the log acceptance ratio.
     """
-    tail = c.scalars[INPUT_TAIL]
-    gain = log_prior_of_tail(tail + step, p.tail_prior) - log_prior_of_tail(tail, p.tail_prior)
-    nu, new_nu, field = 2 + exp(tail), 2 + exp(tail + step), c.field.copy()
-    power, stiffness = (nu - 0.5) / (new_nu - 0.5), exp(-c.scalars[FIELD])
-    constant = log(power * new_nu / nu)
+    scalars, field, log_variance, shift = c.scalars.copy(), c.field.copy(), c.log_variance + step[0], step[0]
+    scalars[ALPHA0] += shift
+    scalars[INPUT_TAIL] += step[1]
+    nu, new_nu = 2 + exp(c.scalars[INPUT_TAIL]), 2 + exp(scalars[INPUT_TAIL])
+    power, stiffness, growth = (nu - 0.5) / (new_nu - 0.5), exp(-scalars[FIELD]), exp(shift)
+    constant, midway = log(power * new_nu / nu) + shift, sqrt(growth)
+    gain = field.size * (_student_constant(new_nu) - _student_constant(nu) - shift / 2)
     for i in range(field.size):
         before, variance = field[i] - p.input[i], exp(c.log_variance[i])
         old = log1p(before**2 / (variance * nu))
+        # The reverse move must choose the same cells.
         weight, total = _pull(p.neighbours, p.weights, i, p.input)
-        # The choice must not depend on what moves.
-        if (
-            before != 0
-            and stiffness * max(variance * weight**2 / _FAINT, (total - weight * p.input[i]) ** 2 / _FAR) < weight
-        ):
+        faint = variance * midway * weight * stiffness < _FAINT
+        if before != 0 and faint and (total - weight * p.input[i]) ** 2 * stiffness < _FAR * weight:
             new = old * power
-            ratio = sqrt(variance * new_nu * expm1(new) / before**2)
+            ratio = sqrt(variance * growth * new_nu * expm1(new) / before**2)
             field[i] = p.input[i] + ratio * before
             gain += constant + new - old - log(ratio)
             gain += (field[i] - c.field[i]) * (gauges[1, i] - gauges[0, i] * (field[i] + c.field[i]) / 2)
         else:
-            new = log1p(before**2 / (variance * new_nu))
+            new = log1p(before**2 / (variance * growth * new_nu))
         gain += ((nu + 1) * old - (new_nu + 1) * new) / 2
-    gain += field.size * (_student_constant(new_nu) - _student_constant(nu))
-    gain += log_prior_of_lattice(p, c.scalars, field, c.log_variance)
-    gain -= log_prior_of_lattice(p, c.scalars, c.field, c.log_variance)
-    if gain > -rng.standard_exponential():
-        c.scalars[INPUT_TAIL] += step
-        for i in range(field.size):
-            c.field[i] = field[i]
-    return gain
+    gain += log_prior_of_tail(scalars[INPUT_TAIL], p.tail_prior) - log_prior_of_tail(
+        c.scalars[INPUT_TAIL], p.tail_prior
+    )
+    return _settle(p, c, Chain(scalars, field, log_variance, c.modes), gain, rng)[0]
+
+
+@_compiled
+def _settle(p: Problem, c: Chain, new: Chain, gain: float, rng: np.random.Generator) -> tuple[float, bool]:
+    """Add the lattice's prior to a move's log ratio, and accept or reject the move."""
+    gain += log_prior_of_lattice(p, new) - log_prior_of_lattice(p, c)
+    accepted = gain > -rng.standard_exponential()
+    if accepted:
+        _copy(new.scalars, c.scalars)
+        _copy(new.field, c.field)
+        _copy(new.log_variance, c.log_variance)
+    return gain, accepted
+
+
+@_compiled
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(source.size):  # a slice assignment takes seconds to compile
+        target[i] = source[i]
 
 
 @_compiled
@@ -370,9 +381,9 @@ def advance(p: Problem, c: Chain, walks: Walks, sweeps: int, rate: float, rng: n
     error, accepted = p.eigenvectors @ c.modes, 0.0
     for _ in range(sweeps):
         error, gauges = _update_gauges(p, c, error, walks, rate, rng)
-        if p.input_t:
+        for _ in range(_TAIL_STEPS * p.input_t):
             direction, step = propose(walks.carried_tail, rng)
-            adapt(walks.carried_tail, direction, _carry_tail(p, c, gauges, step[0], rng), rate)
+            adapt(walks.carried_tail, direction, _carry_tail(p, c, gauges, step, rng), rate)
         noise = _update_input_errors(p, c, walks.input_tail, rate, rng)
         _update_cells(p, c, noise, gauges, rng)
         for _ in range(_TRANSPORTS):

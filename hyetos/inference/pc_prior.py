@@ -22,10 +22,7 @@ _KLD = ((1 + _ORDER) * _G)[2:] + (_ORDER * _G)[1:-1] / 2 + 0.5 / _ORDER[2:]  # f
 
 
 def _series(coefficients: np.ndarray, inverse: Any) -> Any:
-    total = 0.0
-    for coefficient in np.trim_zeros(coefficients, "b")[::-1]:
-        total = total * inverse + coefficient
-    return total
+    return (coefficients * inverse[..., None] ** _ORDER[: coefficients.size]).sum(axis=-1)
 
 
 def _distance(nu: Any, xp: Any = np) -> tuple[Any, Any]:

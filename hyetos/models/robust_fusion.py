@@ -60,7 +60,7 @@ class RobustFusion(BayesianModel):
 
     _max_gauges = 3000
     _samplers = ("gibbs", "nuts", "nuts+nu")
-    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 750, "tune": 150}
+    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 750, "tune": 100}
     _unmonitored = tuple(_DIMS)
 
     @classmethod
@@ -76,16 +76,18 @@ class RobustFusion(BayesianModel):
 
     def _priors(self) -> dict[str, str]:
         if self.form == "local":
-            variance = "InverseGamma(2, half the mean squared held-out error of the input)"
             priors = {
                 "field": "ICAR on √rain, scaled to the input's steepness around each pair of cells",
                 "alpha0": "Normal(sd 1), centred on a tenth of the input's mean squared held-out error",
                 "alpha1": "Normal(1, 0.25) / √(typical depth of rain)",
+                "support_variance": "InverseGamma(2, the input's mean squared held-out error)",
+                "gauge_variance": "InverseGamma(2, a tenth of that)",
             }
         else:
             variance = "InverseGamma(mean half the MSE of the gauges regressed on the input, variance 100)"
             priors = {"field": "ICAR on rain", "alpha0": "Normal(0, 1)", "alpha1": "Normal(0, 1)"}
-        priors |= {"field_variance": "InverseGamma(2, 1)", "support_variance": variance, "gauge_variance": variance}
+            priors |= {"support_variance": variance, "gauge_variance": variance}
+        priors["field_variance"] = "InverseGamma(2, 1)"
         if self.errors[0] == "T" and (self.form, self.gauge_tails) == ("published", "joint"):
             priors["gauge_variance"] = "1/σ², cut off near zero"
         tails = zip(("gauge_nu", "input_nu"), self.errors, strict=True)

@@ -1,10 +1,10 @@
 """From the posterior on the lattice to rain at any places."""
 
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from hyetos.data.sites import Sites
 from hyetos.inference.fusion_kernel import JITTER
@@ -12,26 +12,21 @@ from hyetos.inference.intervals import normal_interval_logp
 from hyetos.inference.sampling import Trace, spread_indices
 from hyetos.models.drift import to_rain, to_scale
 from hyetos.models.fusion.setup import Setup
+from hyetos.models.fusion.square_roots import mean_preserving_centre
 from hyetos.models.prediction import Prediction, Request
 from hyetos.spatial.conditioning import Conditioner
 
 _FEW_SITES = 5000
 _CHUNK_VALUES = 2**19
-_TABLE_SIZE = 2**13
 
 
-@cache
-def _shift_table() -> np.ndarray:
-    centre = np.sinh(np.linspace(-2.6, 11, 20_000))
-    root_mean_square = np.sqrt((centre**2 + 1) * ndtr(centre) + centre * stats.norm.pdf(centre))
-    share = (np.arange(_TABLE_SIZE + 1) + 0.5) / (_TABLE_SIZE + 1)
-    return np.interp(share / (1 - share), root_mean_square, centre - root_mean_square).astype(np.float32)
+class _CorrelatedError(NamedTuple):
+    """At the sites: its posterior mean, each draw's deviation from that, and what a draw leaves unknown."""
 
-
-def mean_preserving_centre(root: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The c for which max(c + sd·N(0, 1), 0)² has the mean max(root, 0)², so that noise adds no rain."""
-    root = np.maximum(root, 0)
-    return root + sd * _shift_table()[(root / (root + sd) * (_TABLE_SIZE + 0.999)).astype(np.int32)]
+    mean: np.ndarray
+    deviation: np.ndarray
+    unseen_sd: np.ndarray
+    total_sd: np.ndarray
 
 
 class Predictor:
@@ -53,11 +48,11 @@ class Predictor:
         draws, scores = spread_indices(total, count), rng.permutation(ndtri((np.arange(count) + 0.5) / count))
         support_sd, parts = self._support_sd(draws, 1, rng), []
         for part in np.array_split(np.arange(known), known * count // _CHUNK_VALUES + 1):
-            mean, correlated_sd = self._moments(draws, part)
-            sd = self._amplitude[part] * np.hypot(correlated_sd, support_sd)
-            summary = Prediction.from_draws(self._rain(mean, sd, sd * scores[:, None].astype(np.float32)))
+            mean, error = self._mean(draws, part), self._error(draws, part)
+            noise = error.deviation + np.hypot(error.unseen_sd, support_sd) * scores[:, None].astype(np.float32)
+            summary = Prediction.from_draws(self._rain(mean, error, support_sd, noise, part))
             if self._setup.local:
-                summary.mean = np.mean(np.maximum(mean, 0) ** 2, axis=0)
+                summary.mean = np.mean(np.maximum(mean + self._amplitude[part] * error.mean, 0) ** 2, axis=0)
             parts.append((self._known[part], summary))
         result = Prediction.assemble(parts, self._size)
         if request.members:
@@ -70,16 +65,17 @@ class Predictor:
 
     def _members(self, draws: np.ndarray, request: Request) -> np.ndarray:
         rng, setup = request.rng, self._setup
-        mean, correlated_sd = self._moments(draws, np.arange(self._known.size))
+        part = np.arange(self._known.size)
+        mean, error = self._mean(draws, part), self._error(draws, part)
         support_sd = self._support_sd(draws, self._known.size, rng)
-        noise = support_sd * rng.standard_normal(mean.shape)
+        noise = error.deviation + support_sd * rng.standard_normal(mean.shape)
         if self._sites.gauge_like and request.joint:
             conditioner, nothing = Conditioner(setup.gauges.sites.xy, self._sites.xy), np.zeros(len(setup.gauges))
             for row, sd in enumerate(setup.correlated_sd(self._posterior)[draws]):
                 noise[row] += sd * conditioner.simulate(setup.error_correlation, nothing, JITTER, rng)
         elif self._sites.gauge_like:
-            noise += correlated_sd * rng.standard_normal(mean.shape)
-        return self._rain(mean, self._amplitude * np.hypot(correlated_sd, support_sd), self._amplitude * noise)
+            noise += error.unseen_sd * rng.standard_normal(mean.shape)
+        return self._rain(mean, error, support_sd, noise, part)
 
     def _support_sd(self, draws: np.ndarray, sites: int, rng: np.random.Generator) -> np.ndarray:
         """Of the independent error. The thesis maps the cell's rain without it, and only gauges have t tails."""
@@ -90,23 +86,29 @@ class Predictor:
             variance = variance * half / rng.gamma(half, size=(draws.size, sites))
         return np.sqrt(variance).astype(np.float32)
 
-    def _moments(self, draws: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(draws, sites): the mean on the model's scale, and the sd of the correlated error that is left."""
-        setup, posterior = self._setup, self._posterior
-        mean = posterior["field"][np.ix_(draws, self._cell[part])].astype(np.float32) + self._detail[part]
-        if not self._sites.gauge_like:
-            return mean, np.zeros((1, 1), np.float32)
-        eigenvalues, eigenvectors = setup.problem.spectrum
-        between = setup.error_correlation.between(setup.gauges.sites.xy, self._sites.xy[part])
-        loadings, sd = (eigenvectors / np.sqrt(eigenvalues)).T @ between, setup.correlated_sd(posterior)[draws, None]
-        mean += self._amplitude[part] * sd * (posterior["error_score"][draws] @ loadings)
-        return mean, sd * np.sqrt(np.maximum(1 - (loadings**2).sum(axis=0), 0))
+    def _mean(self, draws: np.ndarray, part: np.ndarray) -> np.ndarray:
+        return self._posterior["field"][np.ix_(draws, self._cell[part])] + self._detail[part]
 
-    def _rain(self, mean: np.ndarray, sd: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        setup = self._setup
-        centre = mean_preserving_centre(mean, sd) if setup.local else mean
+    def _error(self, draws: np.ndarray, part: np.ndarray) -> _CorrelatedError:
+        if not self._sites.gauge_like:
+            return _CorrelatedError(*np.zeros((4, 1), np.float32))
+        setup, (eigenvalues, eigenvectors) = self._setup, self._setup.problem.spectrum
+        between = setup.error_correlation.between(setup.gauges.sites.xy, self._sites.xy[part])
+        loadings, sd = (eigenvectors / np.sqrt(eigenvalues)).T @ between, setup.correlated_sd(self._posterior)[:, None]
+        modes = sd * self._posterior["error_score"]
+        mean, spread = modes.mean(axis=0) @ loadings, np.sqrt(modes.var(axis=0) @ loadings**2)
+        unseen_sd = sd[draws] * np.sqrt(np.maximum(1 - (loadings**2).sum(axis=0), 0))
+        return _CorrelatedError(mean, modes[draws] @ loadings - mean, unseen_sd, np.hypot(spread, unseen_sd))
+
+    def _rain(
+        self, mean: np.ndarray, error: _CorrelatedError, support_sd: np.ndarray, noise: np.ndarray, part: np.ndarray
+    ) -> np.ndarray:
+        setup, amplitude = self._setup, self._amplitude[part]
+        centre, width = mean + amplitude * error.mean, setup.inflation * amplitude
+        if setup.local:
+            centre = mean_preserving_centre(centre, width * np.hypot(error.total_sd, support_sd))
         threshold = setup.gauges.wet_threshold if setup.local or self._sites.gauge_like else 0.0
-        return to_rain(centre + noise, setup.scale, threshold)
+        return to_rain(centre + width * noise, setup.scale, threshold)
 
 
 def log_likelihood(setup: Setup, posterior: Trace) -> np.ndarray:

@@ -11,6 +11,7 @@ from hyetos.errors import InputError
 from hyetos.inference.fusion_kernel import FusionPrior, FusionProblem, GaugeErrors
 from hyetos.models.drift import Scale, to_scale
 from hyetos.models.fusion.blocks import Blocks
+from hyetos.models.fusion.square_roots import match_moments
 from hyetos.spatial.covariance import Correlation, correlation
 from hyetos.spatial.rook_lattice import Lattice
 
@@ -44,6 +45,12 @@ class Setup:
         self.gauges = Observations(gauges.station[self.used], gauges.sites[self.used], gauges.precip[self.used])
         self.cell = cell[self.used]
         self.detail, self.amplitude = self.within_cell(self.cell, held_out[self.used] if local else None)
+        self.inflation = 1.0
+        if local:
+            # An input that is right on average in mm exceeds the readings on average in square roots.
+            root = np.sqrt(held_out[self.used])
+            expected, self.inflation = match_moments(np.sqrt(self.gauges.precip), root, self.amplitude)
+            self.detail += expected - root
 
     @cached_property
     def typical_root(self) -> float:
@@ -87,9 +94,9 @@ class Setup:
     def _scaled_prior(self, readings: np.ndarray) -> FusionPrior:
         misfit = readings - self.input[self.cell]
         plain, scaled = (max(np.mean(m**2), _SMALLEST_VARIANCE) for m in (misfit, misfit / self.amplitude))
-        slope, variance = 1 / self.typical_root, (2.0, scaled / 2)
+        slope = 1 / self.typical_root
         alpha0 = float(np.log(plain / 10) - slope * self.input.mean())
-        return FusionPrior((alpha0, 1.0), (slope, slope / 4), (2.0, 1.0), variance, variance)
+        return FusionPrior((alpha0, 1.0), (slope, slope / 4), (2.0, 1.0), (2.0, scaled), (2.0, scaled / 10))
 
     def _published_prior(self, readings: np.ndarray) -> FusionPrior:
         design = np.column_stack([np.ones(self.cell.size), self.input[self.cell]])

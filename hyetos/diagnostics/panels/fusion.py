@@ -1,0 +1,44 @@
+"""The figure of `RobustFusion`: the four maps of Waken (2016, appendix D), on the lattice."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hyetos.data.targets import choose_target
+from hyetos.diagnostics.balanced_loss import lattice_rain
+from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, upper_limit, wettest_step
+from hyetos.models.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def panel(fit: Fit) -> "Figure":
+    from matplotlib.colors import Normalize, PowerNorm
+    from matplotlib.figure import Figure
+
+    if fit.scene.times is not None:
+        fit = fit.sel(time=fit.scene.times[wettest_step(fit.scene)])
+    figure = Figure(layout="constrained")
+    if fit._piece(0).dry:
+        figure.suptitle("RobustFusion: the step is dry, so there is nothing to fuse")
+        return figure
+    setup, rain = lattice_rain(fit)
+    lower, median, upper = np.quantile(rain, [0.025, 0.5, 0.975], axis=0)
+    maps = [
+        ("Posterior median", median, RAIN_COLOURS, "mm"),
+        ("Width of the 95% interval", upper - lower, "magma_r", "mm"),
+        ("Distance of the median from the input", np.abs(setup.means.values[setup.mask] - median), "magma_r", "mm"),
+        ("Share of draws that are zero", (rain == 0).mean(axis=0), "cividis", ""),
+    ]
+    target = choose_target(fit._piece(0).seen)
+    canvas, (cell, inside) = Canvas(fit.scene, target.template), setup.blocks.locate(target.sites, setup.means)
+    figure.set_size_inches(10.4, 2.3 + 7.2 * canvas.tallness)
+    for axes, (title, values, colours, unit) in zip(figure.subplots(2, 2).flat, maps, strict=True):
+        norm = PowerNorm(0.5, 0, upper_limit(values)) if unit else Normalize(0, 1)
+        canvas.draw(axes, np.where(inside, values[cell], np.nan), title, unit, cmap=colours, norm=norm)
+        if values is median:
+            canvas.mark(axes, setup.gauges.sites, c=setup.gauges.precip, cmap=colours, norm=norm)
+    when = "" if fit.scene.times is None else f", {fit.scene.times[0]:%Y-%m-%d %H:%M} UTC"
+    figure.suptitle(f"RobustFusion on its lattice{when}")
+    return figure
