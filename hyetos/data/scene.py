@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data import limits
+from hyetos.data.aggregate import aggregated_parts
 from hyetos.data.alignment import align, load_step
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
 from hyetos.errors import DataWarning, InputError
@@ -96,7 +97,9 @@ class Scene:
     ) -> None:
         _check_names(grids=grids, covariates=covariates, swaths=swaths)
         aligned = align(gauges, dict(grids or {}), dem, dict(covariates or {}), dict(swaths or {}), crs)
-        self.gauges, self.grids, self.dem = aligned.gauges, aligned.grids, aligned.dem
+        # Stations are kept in the order of their ids, so that the order of a file's rows cannot change a result.
+        self.gauges = aligned.gauges.isel(station=np.argsort(aligned.gauges["station"].values.astype(str)))
+        self.grids, self.dem = aligned.grids, aligned.dem
         self.covariates, self.swaths, self.notes = aligned.covariates, aligned.swaths, list(aligned.notes)
         self._loaded = {}
         for name, grid in self.grids.items():
@@ -142,6 +145,14 @@ class Scene:
                 raise InputError(f"There is no station {wanted[found.argmin()]!r}. See scene.gauges.station.")
             scene = scene._take_stations(found)
         return scene
+
+    def aggregate(self, period: str) -> Self:
+        """A scene of totals for each "day", "pentad" (six a month) or "month" in UTC, labelled by its start.
+
+        A total with any step missing is missing, and a period that the record's ends cut off is left out.
+        "day+6h" runs from 06:00 to 06:00.
+        """
+        return self._replace(**aggregated_parts(self, period))
 
     def _find_steps(self, time: Any) -> np.ndarray:
         times = self.times

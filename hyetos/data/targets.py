@@ -10,7 +10,7 @@ import xarray as xr
 
 from hyetos.data import limits
 from hyetos.data.gauges import read_points
-from hyetos.data.grids import read_grid
+from hyetos.data.grids import read_as
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites, is_geographic
 from hyetos.errors import InputError
@@ -42,7 +42,7 @@ def choose_target(scene: Scene, at: Any = None, resolution: float | None = None)
             scene, _grid_over_gauges(scene, resolution) if own is None or resolution is not None else own
         )
     if _is_grid(at):
-        return _grid_target(scene, _in_scene_crs(scene, read_grid(at)))
+        return _grid_target(scene, _in_scene_crs(scene, read_as(at, "cells")))
     return _point_target(scene, _in_scene_crs(scene, read_points(at)))
 
 

@@ -73,10 +73,6 @@ def _given(names: np.ndarray, folds: Any) -> list[np.ndarray]:
         labels = np.full(names.size, None, object)
         labels[positions(dict(folds))] = list(dict(folds).values())
         return _by_label(labels)
-    if not np.iterable(folds) or len(folds) == 0:
-        raise InputError(f"folds={folds!r} is neither a whole number, a name nor a list of folds.")
-    if all(np.iterable(fold) and not isinstance(fold, str) for fold in folds):
-        return [positions(fold) for fold in folds]
-    if len(folds) != names.size:
-        raise InputError(f"folds has {len(folds)} labels for {names.size} stations. Give one a station.")
-    return _by_label(np.asarray(folds))
+    if not np.iterable(folds) or len(folds) == 0 or any(isinstance(f, str) or not np.iterable(f) for f in folds):
+        raise InputError("folds must be a whole number, a name, lists of stations, or a mapping of station to fold.")
+    return [positions(fold) for fold in folds]

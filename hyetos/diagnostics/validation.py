@@ -113,6 +113,7 @@ def cross_validate(
     scene: Scene,
     folds: Any = 5,
     *,
+    hold_out: str = "gauges",
     time: Any = None,
     repeats: int = 20,
     members: int = 400,
@@ -127,8 +128,11 @@ def cross_validate(
     folds
         A number k: with the ids sorted as text, station i is in fold i mod k. "loo": each station alone.
         "drop25" or "drop50": that share of the stations at random, `repeats` times. "blocks": five compact
-        regions. Or one's own: lists of stations, or a label for each station as a list, a mapping or the name of
+        regions. Or one's own: lists of stations, or a label for each station as a mapping or the name of
         a column of the gauge table. Stations labelled "train" are never held out.
+    hold_out
+        "gauges"; or, for `SatelliteMerger`, the sensors' "pixels" in k random folds. "wet_pixels" scores only the
+        wet ones, each against its prediction given that it is wet.
     time
         The steps to score; by default all. A series model is still fitted on all of them.
     members
@@ -139,6 +143,10 @@ def cross_validate(
     model = model_from(model)
     model._check(scene)
     options = model._sampling(seed=seed, **sampling)
+    if hold_out != "gauges":
+        from hyetos.diagnostics.pixel_validation import validate_pixels
+
+        return validate_pixels(model, scene, hold_out, folds, time, options, members, progressbar)
     jobs = fold_jobs(model, scene, make_folds(scene, folds, repeats, options.seed), time, options, members)
     tables = [job.run() for job in track(jobs, "Cross-validating", progressbar)]
     return CrossValidation(model, pd.concat(tables, ignore_index=True))

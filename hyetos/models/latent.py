@@ -22,7 +22,7 @@ class LatentDraw:
     """One posterior draw: rain = to_rain(trend + amplitude·field + noise_sd·N(0, 1)) at the sites.
 
     The field has unit variance; `residual` is its noisy value at the gauges, with error variance `noise_ratio`.
-    The noise is added only where a site stands for a gauge.
+    The noise is added only where a site stands for a gauge. `roughness_sd` is white noise in the rain itself.
     """
 
     correlation: Correlation
@@ -32,6 +32,10 @@ class LatentDraw:
     amplitude: np.ndarray | float
     noise_sd: np.ndarray | float
     to_rain: Callable[[np.ndarray], np.ndarray]
+    roughness_sd: np.ndarray | float = 0.0
+
+    def white_variance(self, sites: Sites) -> np.ndarray | float:
+        return self.roughness_sd**2 + sites.gauge_like * self.noise_sd**2
 
 
 def predict_latent(
@@ -51,7 +55,7 @@ def predict_latent(
         one = draw(index)
         field_mean, field_variance = conditioner.moments(one.correlation, one.residual, one.noise_ratio)
         mean[row] = one.trend + one.amplitude * field_mean
-        sd[row] = np.sqrt(one.amplitude**2 * field_variance + sites.gauge_like * one.noise_sd**2)
+        sd[row] = np.sqrt(one.amplitude**2 * field_variance + one.white_variance(sites))
         links.append(one.to_rain)
     result = _summarise(mean, sd, links, 16 if few else 8)
     if request.members:
@@ -66,8 +70,8 @@ def predict_latent(
 
 def _simulate(one: LatentDraw, conditioner: Conditioner, sites: Sites, rng: np.random.Generator) -> np.ndarray:
     latent = one.trend + one.amplitude * conditioner.simulate(one.correlation, one.residual, one.noise_ratio, rng)
-    if sites.gauge_like:
-        latent += one.noise_sd * rng.standard_normal(len(sites))
+    if np.any(white := one.white_variance(sites)):
+        latent += np.sqrt(white) * rng.standard_normal(len(sites))
     return one.to_rain(latent)
 
 

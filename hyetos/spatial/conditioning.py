@@ -7,7 +7,7 @@ from numba import njit
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.spatial import KDTree
 
-from hyetos.spatial.covariance import POLYNOMIAL, Correlation
+from hyetos.spatial.covariance import Correlation
 from hyetos.spatial.small_algebra import decay, factorise, solve_factored
 from hyetos.spatial.spectral import WaveField
 
@@ -74,7 +74,7 @@ class Conditioner:
             values, value_noise = residual - (noise - _JITTER) * weights, np.full(noise.size, _JITTER)
         metric = correlation.metric
         return _krige_tiles(
-            self._gauges @ metric, self._targets @ metric, *self._tiles, *POLYNOMIAL[correlation.family],
+            self._gauges @ metric, self._targets @ metric, *self._tiles, *correlation.coefficients,
             values, value_noise, noise, with_variance,
         )  # fmt: skip
 
@@ -106,7 +106,7 @@ def _cut_tiles(gauges: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _krige_tiles(
     gauges: np.ndarray, targets: np.ndarray, order: np.ndarray, bounds: np.ndarray, neighbours: np.ndarray,
-    linear: float, quadratic: float, values: np.ndarray, value_noise: np.ndarray, noise: np.ndarray,
+    linear: float, quadratic: float, broad: float, values: np.ndarray, value_noise: np.ndarray, noise: np.ndarray,
     with_variance: bool,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     count = neighbours.shape[1]
@@ -119,7 +119,7 @@ def _krige_tiles(
         for i in range(count):
             for j in range(count):
                 gap = np.sqrt((gauge_x[i] - gauge_x[j]) ** 2 + (gauge_y[i] - gauge_y[j]) ** 2)
-                among[i, j] = decay(gap, linear, quadratic)
+                among[i, j] = decay(gap, linear, quadratic, broad)
         factorise(among, value_noise[near], factor)
         solve_factored(factor, weights)
         if with_variance:
@@ -133,7 +133,7 @@ def _krige_tiles(
             for i in range(count):
                 row, east, north, weight = cross[i], gauge_x[i], gauge_y[i], weights[i]
                 for c in range(size):
-                    row[c] = decay(np.sqrt((x[c] - east) ** 2 + (y[c] - north) ** 2), linear, quadratic)
+                    row[c] = decay(np.sqrt((x[c] - east) ** 2 + (y[c] - north) ** 2), linear, quadratic, broad)
                     total[c] += weight * row[c]
                 row[size:] = 0
             for c in range(size):

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from numba import njit
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+
+from hyetos.spatial.small_algebra import decay
 
 type Family = Literal["exponential", "matern32", "matern52"]
 
@@ -13,6 +15,14 @@ type Family = Literal["exponential", "matern32", "matern52"]
 DECAY = {"exponential": 3.0, "matern32": 4.743865, "matern52": 5.918649}
 POLYNOMIAL = {"exponential": (0.0, 0.0), "matern32": (1.0, 0.0), "matern52": (1.0, 1 / 3)}
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
+BROAD_FACTOR = 8
+
+
+def shape(t: Any, linear: Any, quadratic: Any, broad: Any, xp: Any = np) -> Any:
+    """(1 + linear·t + quadratic·t²)·exp(−t), with a share `broad` given to an exponential of 8 times the range."""
+    eighth = xp.exp(t * (-1 / BROAD_FACTOR))
+    near = xp.square(xp.square(xp.square(eighth))) * (1 + t * (linear + t * quadratic))
+    return near + broad * (eighth - near)
 
 
 def correlation(distance: Any, range_km: Any, family: Family = "exponential", xp: Any = np) -> Any:
@@ -35,12 +45,30 @@ def stretch_matrix(ratio: float, bearing: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Correlation:
-    """A stationary correlation on the plane, with geometric anisotropy as in `stretch_matrix`."""
+    """A stationary correlation on the plane, with geometric anisotropy as in `stretch_matrix`.
+
+    An exponential may give a share `smooth` to a Matérn 3/2 of the same decay, and then a share `broad` to an
+    exponential of 8 times the range.
+    """
 
     range_km: float
     family: Family = "exponential"
     ratio: float = 1.0
     bearing: float = 0.0
+    smooth: float = 0.0
+    broad: float = 0.0
+
+    @property
+    def coefficients(self) -> tuple[float, float, float]:
+        """The arguments of `shape`."""
+        linear, quadratic = POLYNOMIAL[self.family]
+        return linear + self.smooth, quadratic, self.broad
+
+    def spectral_tail(self, wavenumber: np.ndarray) -> np.ndarray:
+        """The share of the variance beyond a wavenumber, in the coordinates of `metric`."""
+        near = (1 + wavenumber**2) ** -SMOOTHNESS[self.family]
+        near = (1 - self.smooth) * near + self.smooth * (1 + wavenumber**2) ** -1.5
+        return (1 - self.broad) * near + self.broad * (1 + (BROAD_FACTOR * wavenumber) ** 2) ** -0.5
 
     @property
     def metric(self) -> np.ndarray:
@@ -49,7 +77,18 @@ class Correlation:
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         metric = self.metric
-        return correlation(cdist(first @ metric, second @ metric), DECAY[self.family], self.family)
+        return _between(first @ metric, np.ascontiguousarray((second @ metric).T), *self.coefficients)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _between(first: np.ndarray, second: np.ndarray, linear: float, quadratic: float, broad: float) -> np.ndarray:
+    result = np.empty((len(first), second.shape[1]))
+    east, north = second[0], second[1]
+    for i in range(len(first)):
+        x, y, row = first[i, 0], first[i, 1], result[i]
+        for j in range(east.size):
+            row[j] = decay(np.sqrt((east[j] - x) ** 2 + (north[j] - y) ** 2), linear, quadratic, broad)
+    return result
 
 
 def network_scales(xy: np.ndarray) -> tuple[float, float]:

@@ -5,15 +5,18 @@ from numba import njit
 
 
 @njit(cache=True, inline="always", fastmath=True, error_model="numpy")
-def decay(t: float, linear: float, quadratic: float) -> float:
-    """(1 + linear·t + quadratic·t²)·exp(−t) to 1e-12, in a form that vectorises, which libm's exp does not."""
-    t = min(t, 40.0)
-    x = t * (-1 / 128)
+def decay(t: float, linear: float, quadratic: float, broad: float = 0.0) -> float:
+    """`covariance.shape` to 1e-12, in a form that vectorises, which libm's exp does not."""
+    t = min(t, 240.0)
+    x = t * (-1 / 256)
     e = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
     e = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * e))))
-    for _ in range(7):
+    for _ in range(5):
         e *= e
-    return e * (1 + t * (linear + t * quadratic))
+    eighth = e
+    for _ in range(3):
+        e *= e
+    return (1 - broad) * e * (1 + t * (linear + t * quadratic)) + broad * eighth
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from hyetos.spatial.covariance import SMOOTHNESS, Correlation
+from hyetos.spatial.covariance import Correlation
 
 _WAVES = 1024
 _DIRECT_UP_TO = 3000
@@ -42,18 +42,18 @@ class WaveField:
         return _interpolate(lattice, self._xy / self._spacing, near, rng.standard_normal(len(self._xy)))
 
     def _waves(self, correlation: Correlation, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        metric, smoothness = correlation.metric, SMOOTHNESS[correlation.family]
+        metric = correlation.metric
         scale = np.sqrt(abs(np.linalg.det(metric)))
         shortest = min(self._spacing, self._extent / 100)
-        edges = np.geomspace(0.1, max(10 / (scale * shortest), 30.0), _WAVES - 1)
-        # The share of a Matérn spectrum beyond wavenumber k is (1 + k²)^−ν in two dimensions.
-        beyond = np.concatenate([[1.0], (1 + edges**2) ** -smoothness, [0.0]])
-        mass = -np.diff(beyond)
-        radius = np.sqrt((beyond[:-1] - mass * rng.random(_WAVES)) ** (-1 / smoothness) - 1)
+        edges = np.geomspace(0.02, max(10 / (scale * shortest), 30.0), _WAVES - 1)
+        mass = -np.diff(np.concatenate([[1.0], correlation.spectral_tail(edges), [0.0]]))
+        # The strata are narrow, so the spectrum is flat within one; the last has the exponential's 1/k tail.
+        lower, share = np.concatenate([[0.0], edges]), rng.random(_WAVES)
+        radius = np.append(lower[:-1] + share[:-1] * np.diff(lower), lower[-1] / (1 - share[-1]))
         golden_turn = np.pi * (np.sqrt(5) - 1) / 2
         angle = rng.uniform(0, 2 * np.pi) + golden_turn * np.arange(_WAVES)
         wavenumber = (radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])) @ metric.T
-        amplitude = np.sqrt(mass) * rng.rayleigh(size=_WAVES)
+        amplitude = np.sqrt(np.maximum(mass, 0)) * rng.rayleigh(size=_WAVES)
         return wavenumber, amplitude.astype(np.float32), rng.uniform(0, 2 * np.pi, _WAVES)
 
 
