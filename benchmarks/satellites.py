@@ -31,7 +31,9 @@ def _sweeper(rows, columns):
         for _ in range(count):
             state, _ = kernel.sweep(state, rng, tuning)
 
-    sweeps(100, tuning=True)
+    for index in range(kernel.field.ranges.size):
+        kernel.field.at(index)  # set-up, done once for all chains
+    sweeps(80, tuning=True)
     return sweeps, kernel.field.at(state["range_index"]).errors.basis.astype(float)
 
 
@@ -39,9 +41,9 @@ def speed():
     """Rounds alternate between the three jobs, so that all meet the same load; the median round counts."""
     (small, matrix), (large, tall) = _sweeper(80, 120), _sweeper(253, 380)
     vector, rounds = np.ones(matrix.shape[1]), []
-    for _ in range(15):
+    for _ in range(11):
         product = timed(lambda: [matrix @ vector for _ in range(200)])[0] / 200
-        rounds.append((product, timed(lambda: small(40))[0] / 40, timed(lambda: large(6))[0] / 6))
+        rounds.append((product, timed(lambda: small(60))[0] / 60, timed(lambda: large(8))[0] / 8))
     product, sweep, larger = np.transpose(rounds)
     print(f"{matrix.shape}: product {np.median(product) * 1e3:.3f} ms, sweep {np.median(sweep) * 1e3:.2f} ms")
     print(f"a sweep costs {np.median(sweep / product):.1f} products")

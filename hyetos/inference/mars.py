@@ -112,11 +112,11 @@ class Spline:
         return np.array([1 / prior.intercept_variance] + [1 / self.scale] * self.count)
 
     def basis(self, scaled: np.ndarray, knots: np.ndarray) -> np.ndarray:
-        """(1 + count, places): what `weights` multiply."""
+        """(1 + count, places) in single precision: what `weights` multiply."""
         return _basis(self.terms[: self.count], scaled, knots)
 
     def __call__(self, scaled: np.ndarray, knots: np.ndarray) -> np.ndarray:
-        return self.weights @ self.basis(scaled, knots)
+        return _surface(self.terms[: self.count], self.weights, scaled, knots)
 
 
 def spline_dims(name: str) -> dict[str, list[str]]:
@@ -139,19 +139,39 @@ def draw_term(term: np.ndarray, knots: np.ndarray, rng: np.random.Generator) -> 
         draw_hinge(term, hinge, knots, rng)
 
 
+@njit(cache=True, nogil=True, inline="always")
+def _hinge(term: np.ndarray, hinge: int, scaled: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A sign of 1 makes the hinge [x − knot]₊, and 0 makes it [knot − x]₊."""
+    variable = term[VARIABLE + hinge]
+    return scaled[variable], knots[variable, term[KNOT + hinge]], 2.0 * term[SIGN + hinge] - 1
+
+
 @njit(cache=True, nogil=True, fastmath=True)
 def multiply_by_term(column: np.ndarray, term: np.ndarray, scaled: np.ndarray, knots: np.ndarray) -> None:
-    """A sign of 1 makes the hinge [x − knot]₊, and 0 makes it [knot − x]₊."""
     for hinge in range(term[ORDER]):
-        variable, sign = term[VARIABLE + hinge], 2.0 * term[SIGN + hinge] - 1
-        values, knot = scaled[variable], knots[variable, term[KNOT + hinge]]
+        values, knot, sign = _hinge(term, hinge, scaled, knots)
         for i in range(column.size):
             column[i] *= max(sign * (values[i] - knot), 0.0)
 
 
 @njit(cache=True, nogil=True)
 def _basis(terms: np.ndarray, scaled: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    basis = np.ones((1 + len(terms), scaled.shape[1]))
+    basis = np.ones((1 + len(terms), scaled.shape[1]), np.float32)
     for index in range(len(terms)):
         multiply_by_term(basis[1 + index], terms[index], scaled, knots)
     return basis
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _surface(terms: np.ndarray, weights: np.ndarray, scaled: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    surface = np.full(scaled.shape[1], weights[0])
+    for index in range(len(terms)):
+        first, first_knot, first_sign = _hinge(terms[index], 0, scaled, knots)
+        second, second_knot, second_sign = _hinge(terms[index], 1, scaled, knots)
+        weight, least = weights[1 + index], 0.0
+        if terms[index, ORDER] == 1:
+            second_sign, least = 0.0, 1.0
+        for i in range(surface.size):
+            hinge = max(first_sign * (first[i] - first_knot), 0.0)
+            surface[i] += weight * hinge * max(second_sign * (second[i] - second_knot), least)
+    return surface

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hyetos.inference.mars import Spline
-from hyetos.inference.reversible_jump import Errors, Jump, Jumper
+from hyetos.inference.reversible_jump import Errors, Jump, Jumper, Workspace
 from hyetos.spatial.predictive_process import PredictiveProcess
 
 
@@ -37,7 +37,9 @@ class MarsField:
             self._factorised[index] = AtRange(errors, correction, errors.half_log_determinant())
         return self._factorised[index]
 
-    def update(self, values: np.ndarray, spline: Spline, index: int, rng: np.random.Generator) -> tuple[int, Jump]:
+    def update(
+        self, values: np.ndarray, spline: Spline, index: int, rng: np.random.Generator, work: Workspace | None = None
+    ) -> tuple[int, Jump]:
         """The range, with w and σ² integrated out; then the terms, with the coefficients integrated out too."""
         jumper, proposal = self.jumper, index + (-2, -1, -1, 1, 1, 2)[int(6 * rng.random())]
         if 0 <= proposal < self.ranges.size:
@@ -50,4 +52,4 @@ class MarsField:
             )
             if -rng.standard_exponential() < then - now:
                 index = proposal
-        return index, jumper(spline, values, self.at(index).errors, rng)
+        return index, jumper(spline, values, self.at(index).errors, rng, work=work)

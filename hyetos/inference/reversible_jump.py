@@ -23,6 +23,7 @@ from hyetos.spatial.small_algebra import factorise
 MOVES = ("birth", "death", "change")
 _BIRTH, _DEATH, _CHANGE = range(3)
 KNOWN_VARIANCE = (0.0, 0.0)
+_BLOCK = 2048  # places whose columns fit in the cache together
 
 
 class Errors(NamedTuple):
@@ -46,9 +47,11 @@ class Errors(NamedTuple):
         return -float(np.log(self.root_weights).sum() + np.log(self.whiten.diagonal()).sum())
 
     def squared_norm(self, values: np.ndarray) -> float:
-        """valuesᵀ K⁻¹ values."""
+        """valuesᵀ K⁻¹ values, to single precision: short sums keep the rounding from growing with the places."""
         weighted = values * self.root_weights
-        projected = _project(weighted[None], self)[0]
+        single, blocks = (weighted * self.root_weights).astype(np.float32), range(0, values.size, _BLOCK)
+        sums = [single[start : start + _BLOCK] @ self.basis[start : start + _BLOCK] for start in blocks]
+        projected = self.whiten @ np.sum(sums, axis=0, dtype=float)
         return float(weighted @ weighted - projected @ projected)
 
 
@@ -60,6 +63,23 @@ class Jump(NamedTuple):
     field: np.ndarray
     variance: float
     acceptance: np.ndarray
+
+
+class Workspace:
+    """A chain's columns and their products. While the errors and terms stay, only the response's must be renewed.
+
+    The rows are the response, the fixed columns, the terms, and a spare one for the proposal.
+    """
+
+    def __init__(self) -> None:
+        self.columns = self.projected = self.gram = np.empty((0, 0))
+        self.errors: Errors | None = None
+        self.terms = b""
+
+    def reserve(self, rows: int, errors: Errors) -> None:
+        if not self.columns.size:
+            self.columns, self.gram = np.empty((rows, errors.root_weights.size)), np.zeros((rows, rows))
+            self.projected = np.zeros((rows, len(errors.whiten)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,22 +99,34 @@ class Jumper:
         errors: Errors,
         rng: np.random.Generator,
         linear: tuple[tuple[np.ndarray, float], ...] = (),
+        work: Workspace | None = None,
     ) -> Jump:
         """`linear` holds further columns, each with the prior variance of its slope."""
-        prior, fixed = self.prior, 1 + len(linear)
-        # Rows: the response, the fixed columns, the terms, and a spare one for the proposal.
-        columns = np.empty((2 + fixed + prior.max_terms, response.size))
-        precision = np.full(len(columns), 1 / spline.scale)
+        prior, fixed, work = self.prior, 1 + len(linear), work or Workspace()
+        work.reserve(2 + fixed + prior.max_terms, errors)
+        known = work.errors is errors and work.terms == spline.terms[: spline.count].tobytes()
+        precision = np.full(len(work.columns), 1 / spline.scale)
         for row, (values, spread) in enumerate([(response, np.inf), (1.0, prior.intercept_variance), *linear]):
-            np.multiply(values, errors.root_weights, out=columns[row])
+            np.multiply(values, errors.root_weights, out=work.columns[row])
             precision[row] = 1 / spread
         terms, moves = spline.terms.copy(), self.moves if prior.max_terms else 0
         shape, rate = self.variance
+        _renew(
+            terms[: spline.count],
+            1 + fixed,
+            known,
+            work.columns,
+            work.projected,
+            work.gram,
+            self.scaled,
+            self.knots,
+            errors,
+        )
         count, weights, field, variance, acceptance = _jump(
-            terms, spline.count, columns, precision, self.scaled, self.knots, errors,
+            terms, spline.count, work.columns, work.projected, work.gram, precision, self.scaled, self.knots, errors,
             float(prior.mean_terms), float(shape), float(rate), moves, rng,
         )  # fmt: skip
-        active = weights[fixed:]
+        work.errors, work.terms, active = errors, terms[:count].tobytes(), weights[fixed:]
         scale = (prior.scale[1] + active @ active / (2 * variance)) / rng.gamma(prior.scale[0] + count / 2)
         idle = rng.normal(0, np.sqrt(variance * scale), prior.max_terms - count)
         moved = Spline(count, terms, np.concatenate([active, idle]), weights[0], scale)
@@ -203,11 +235,42 @@ def _move_row(source: int, target: int, columns: np.ndarray, projected: np.ndarr
     gram[target, target] = own
 
 
+@njit(cache=True, nogil=True)
+def _renew(
+    terms: np.ndarray,
+    first: int,
+    known: bool,
+    columns: np.ndarray,
+    projected: np.ndarray,
+    gram: np.ndarray,
+    scaled: np.ndarray,
+    knots: np.ndarray,
+    errors: Errors,
+) -> None:
+    """The products of all columns or, if those among the terms are `known`, of the rows before the `first` term."""
+    used = first + len(terms)
+    stale = first if known else used
+    for row in range(first, stale):
+        _copy(errors.root_weights, columns[row])
+        multiply_by_term(columns[row], terms[row - first], scaled, knots)
+    _copy(_project(columns[:stale], errors).ravel(), projected.ravel())
+    products = np.zeros((stale, used))
+    for start in range(0, columns.shape[1], _BLOCK):
+        for i in range(stale):
+            for j in range(i, used):
+                products[i, j] += _dot(columns[i][start : start + _BLOCK], columns[j][start : start + _BLOCK])
+    for i in range(stale):
+        for j in range(i, used):
+            gram[i, j] = gram[j, i] = products[i, j] - _dot(projected[i], projected[j])
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def _jump(
     terms: np.ndarray,
     count: int,
     columns: np.ndarray,
+    projected: np.ndarray,
+    gram: np.ndarray,
     precision: np.ndarray,
     scaled: np.ndarray,
     knots: np.ndarray,
@@ -221,16 +284,6 @@ def _jump(
     spare, nothing = len(columns) - 1, np.int64(-1)
     first = spare - len(terms)
     shape += columns.shape[1] / 2
-    for index in range(count):
-        _copy(errors.root_weights, columns[first + index])
-        multiply_by_term(columns[first + index], terms[index], scaled, knots)
-    projected, gram = np.zeros((len(columns), len(errors.whiten))), np.zeros((len(columns), len(columns)))
-    used = columns[: first + count]
-    products, initial = np.dot(used, used.T), _project(used, errors)
-    for i in range(len(used)):
-        _copy(initial[i], projected[i])
-        for j in range(i + 1):
-            gram[i, j] = gram[j, i] = products[i, j] - _dot(initial[i], initial[j])
     current = log_evidence(gram, precision, _rows(first + count, nothing, nothing), shape, rate)[0]
 
     tried, accepted, term = np.zeros(3), np.zeros(3), np.empty(terms.shape[1], np.int64)

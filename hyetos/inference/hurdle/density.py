@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 from hyetos.inference.hurdle.readings import GAIN, LEVEL, NOISE, OFFSET, SLOPE, Readings, sensor_table
 
 _REACH, _PER_UNIT = 8.0, 32
-_CHUNK = 512  # rows of the basis that stay in the cache between its two products
+_CHUNK = 512  # sites whose bases stay in the cache between their two products
 
 
 def _cubic_pieces() -> np.ndarray:
@@ -77,17 +77,17 @@ def log_density(
     for k in range(single.size):
         single[k] = position[k]
     table = sensor_table(position[at_bias:at_noise].reshape(target.sensors - 1, target.bias_terms), noise)
-    # Each of these two is overwritten, site by site, with the derivative by it.
-    means = np.dot(single[rank:scaled], target.amount_basis)
-    occurrences = np.dot(single[scaled:], target.occurrence_basis)
 
     gradient, by_sensor, wet_count = np.zeros(position.size), np.zeros(table.shape), np.zeros(len(table))
     total, by_coupling, by_sill, root_sill = 0.0, 0.0, 0.0, np.sqrt(sill)
     for first in range(0, sites, _CHUNK):
         block = target.basis[first : first + _CHUNK]
-        field = np.dot(block, single[:rank])
+        # Each of these two is overwritten, site by site, with the derivative by it.
+        means, occurrences = np.dot(block, single[:rank]), np.zeros(len(block), np.float32)
+        _add_terms(means, single[rank:scaled], target.amount_basis, first)
+        _add_terms(occurrences, single[scaled:], target.occurrence_basis, first)
         for i in range(first, first + len(block)):
-            mean, sd = float(means[i]) + field[i - first], root_sill * target.root_correction[i]
+            mean, sd = np.float64(means[i - first]), root_sill * target.root_correction[i]
             variance, precision, pull = sd * sd, 0.0, 0.0
             for j in range(starts[i], starts[i + 1]):
                 if wet[j]:
@@ -106,7 +106,7 @@ def log_density(
                 scores[i] = (values[i] - centre) / sd
             deviation = sd * scores[i]
             value = values[i] = centre + deviation
-            link, by_link = occurrences[i] + coupling * value, 0.0
+            link, by_link = occurrences[i - first] + coupling * value, 0.0
             for j in range(starts[i], starts[i + 1]):
                 row, side = sensor[j], 1.0 if wet[j] else -1.0
                 term, derivative = log_probit(side * (table[row, OFFSET] + table[row, GAIN] * link))
@@ -128,10 +128,10 @@ def log_density(
                     by_sensor[row, NOISE] += weight * (expected - drag * slope * (error - slope * deviation / 2)) - 0.5
             by_coupling += by_link * value
             by_sill += (variance * pull * pull + shrink - 1) / 2 + by_value * shrink * (variance * pull + deviation / 2)
-            means[i], occurrences[i] = pull + shrink * by_value, by_link
-        _add(gradient, np.dot(means[first : first + _CHUNK], block))
-    _add(gradient[rank:], np.dot(target.amount_basis, means))
-    _add(gradient[scaled:], np.dot(target.occurrence_basis, occurrences))
+            means[i - first], occurrences[i - first] = pull + shrink * by_value, by_link
+        _add(gradient, np.dot(means, block))
+        _add_products(gradient[rank:], means, target.amount_basis, first)
+        _add_products(gradient[scaled:], occurrences, target.occurrence_basis, first)
     gradient[at_coupling], gradient[at_coupling + 1] = by_coupling, by_sill
     for row in range(len(table)):
         total -= wet_count[row] * np.log(table[row, NOISE]) / 2
@@ -145,6 +145,23 @@ def log_density(
 def _add(total: np.ndarray, part: np.ndarray) -> None:
     for k in range(part.size):
         total[k] += part[k]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_terms(chunk: np.ndarray, weights: np.ndarray, basis: np.ndarray, first: int) -> None:
+    for k in range(len(basis)):
+        row, weight = basis[k][first:], weights[k]
+        for i in range(chunk.size):
+            chunk[i] += weight * row[i]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_products(totals: np.ndarray, chunk: np.ndarray, basis: np.ndarray, first: int) -> None:
+    for k in range(len(basis)):
+        row, total = basis[k][first:], np.float32(0)
+        for i in range(chunk.size):
+            total += chunk[i] * row[i]
+        totals[k] += total
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

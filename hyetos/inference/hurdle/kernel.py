@@ -17,7 +17,7 @@ from hyetos.inference.hurdle.metric import Metric
 from hyetos.inference.hurdle.readings import SLOPE, HurdlePrior, Readings, sensor_table
 from hyetos.inference.mars import Predictors, Spline
 from hyetos.inference.mars_field import MarsField
-from hyetos.inference.reversible_jump import KNOWN_VARIANCE, MOVES, Errors, Jumper
+from hyetos.inference.reversible_jump import KNOWN_VARIANCE, MOVES, Errors, Jumper, Workspace
 from hyetos.inference.sampling import Kernel, State, Stats, Trace, stack
 from hyetos.spatial.predictive_process import PredictiveProcess
 
@@ -123,6 +123,7 @@ class HurdleKernel(Kernel):
 
     def start(self, rng: np.random.Generator) -> State:
         self._metric, self._leap_size, self._tuned = Metric(), 0.2, 0
+        self._amount_work, self._occurrence_work = Workspace(), Workspace()
         prior, readings, ranges = self.prior, self.readings, self.field.ranges.size
         amount, occurrence = (Spline.from_prior(p, self.places[1], 0.01, rng) for p in (prior.amount, prior.occurrence))
         bias = prior.bias_mean + rng.normal(0, 0.2, prior.bias_sd.shape)
@@ -158,12 +159,13 @@ class HurdleKernel(Kernel):
         """Update `now` without writing into the arrays that it held, and return the new y and the statistics."""
         # Until y has settled, terms would be born to fit the first guess at it, and would be slow to die.
         field = self._settling if tuning and self._tuned < _SETTLING_SWEEPS else self.field
-        now.range_index, amount = field.update(values, now.amount, now.range_index, rng)
+        now.range_index, amount = field.update(values, now.amount, now.range_index, rng, self._amount_work)
         now.amount, now.field, now.sill = amount.spline, amount.field, amount.variance
 
         prior, at = self.prior, self.field.at(now.range_index)
         amount_basis, occurrence = now.amount.basis(*self.places), now.occurrence(*self.places)
-        mean = now.amount.weights @ amount_basis + at.errors.basis @ now.field.astype(np.float32)
+        mean = now.amount.weights.astype(np.float32) @ amount_basis + at.errors.basis @ now.field.astype(np.float32)
+        mean = mean.astype(float)
         now.bias, now.noise, link = now.bias.copy(), now.noise.copy(), occurrence + now.coupling * values
         latent = update_sensors(self.readings, values, link, now.bias, now.noise, prior.bias_sd, prior.noise, rng)
         values, response, weights = update_values(
@@ -171,7 +173,9 @@ class HurdleKernel(Kernel):
         )
         centre, sd = prior.coupling
         errors = Errors.independent(weights)
-        jump = self._occurrence(now.occurrence, response - centre * values, errors, rng, ((values, sd**2),))
+        jump = self._occurrence(
+            now.occurrence, response - centre * values, errors, rng, ((values, sd**2),), self._occurrence_work
+        )
         now.occurrence, now.coupling = jump.spline, centre + jump.slopes[0]
 
         target = self.target(now, amount_basis)
@@ -193,8 +197,8 @@ class HurdleKernel(Kernel):
         return Target(
             at.errors.basis,
             1 / at.errors.root_weights,
-            amount_basis.astype(np.float32),
-            now.occurrence.basis(*self.places).astype(np.float32),
+            amount_basis,
+            now.occurrence.basis(*self.places),
             np.concatenate([np.zeros(precision.size - self._scalar_mean.size), self._scalar_mean]),
             precision,
             self._variances,

@@ -11,7 +11,7 @@ from hyetos.inference.hurdle.readings import GAIN, LEVEL, NOISE, OFFSET, SLOPE, 
 _MEAN, _OCCURRENCE, _COUPLING, _SILL, _BIAS = range(5)
 _SLOWEST_FORGETTING = 0.15
 _ROUNDING = 1e-5
-_BLOCK = 384
+_SAMPLE = 3000
 
 
 class Metric:
@@ -20,7 +20,7 @@ class Metric:
     def __init__(self) -> None:
         self._lessons = 0
         self._by_site = self._scalars = self._inverse_sill = np.zeros(())
-        self._by_range: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._by_range: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     @property
     def ready(self) -> bool:
@@ -72,35 +72,43 @@ class Metric:
         scalars = sum(part @ part.T for part in jacobian[:, _COUPLING:])
         self._lessons += 1
         rate = max(2 / (self._lessons + 1), _SLOWEST_FORGETTING)
-        self._by_site = ((1 - rate) * self._by_site + rate * by_site).astype(np.float32)
-        self._by_site[np.abs(self._by_site) < 1e-12] = 0  # subnormal numbers are slow
+        self._by_site = (1 - rate) * self._by_site + rate * by_site
         self._scalars = (1 - rate) * self._scalars + rate * scalars
         self._inverse_sill = (1 - rate) * self._inverse_sill + rate / sill
+        self._choose_sites()
+
+    def _choose_sites(self) -> None:
+        """A sample of the sites, in proportion to their information, stands for all. So the mass has a fixed cost."""
+        own = np.einsum("aai->ai", self._by_site[:, :_COUPLING]) + 1e-12
+        share = (own / own.sum(axis=1, keepdims=True)).sum(axis=0) + 1 / own.shape[1]
+        chance = np.minimum(share / share.sum() * _SAMPLE, 1) if share.size > _SAMPLE else np.ones(share.size)
+        self._sites = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
+        weighted = self._by_site[..., self._sites] / chance[self._sites]
+        weighted[np.abs(weighted) < 1e-12] = 0  # subnormal numbers are slow
+        self._sampled = np.ascontiguousarray(weighted, np.float32)
+        # What the sites' means explain of the scalars is swapped for the sample's, to keep the mass positive definite.
+        self._sampled_scalars = self._scalars - _explained(self._by_site) + _explained(weighted)
         self._by_range = {}
 
     def factor(self, target: Target, range_index: int) -> np.ndarray | None:
         """The lower Cholesky factor of the mass matrix, or None where rounding has spoilt it."""
-        basis, amount, occurrence = target.basis, target.amount_basis, target.occurrence_basis
-        with_mean, with_occurrence = self._by_site
+        amount, occurrence = (part.take(self._sites, 1) for part in (target.amount_basis, target.occurrence_basis))
+        with_mean, with_occurrence = self._sampled
         if range_index not in self._by_range:
-            weighted = basis * np.sqrt(with_mean[_MEAN])[:, None]
-            self._by_range[range_index] = weighted.T @ weighted, with_mean[_COUPLING:] @ basis
-        rank, size = basis.shape[1], target.mean.size
+            basis = target.basis[self._sites]
+            self._by_range[range_index] = basis, (basis.T * with_mean[_MEAN]) @ basis, with_mean[_COUPLING:] @ basis
+        rank, size = target.basis.shape[1], target.mean.size
         scaled = rank + len(amount)
         scalars = scaled + len(occurrence)
-        against_mean = np.concatenate([amount, occurrence])
-        against_mean[: len(amount)] *= with_mean[_MEAN]
-        against_mean[len(amount) :] *= with_mean[_OCCURRENCE]
+        against_mean = np.concatenate([amount * with_mean[_MEAN], occurrence * with_mean[_OCCURRENCE]])
         mass = np.zeros((size, size))
-        mass[:rank, :rank], mass[scalars:, :rank] = self._by_range[range_index]
-        # BLAS multiplies small blocks without repacking them, which is twice as fast.
-        for first in range(0, len(basis), _BLOCK):
-            mass[rank:scalars, :rank] += against_mean[:, first : first + _BLOCK] @ basis[first : first + _BLOCK]
+        basis, mass[:rank, :rank], mass[scalars:, :rank] = self._by_range[range_index]
+        mass[rank:scalars, :rank] = against_mean @ basis
         mass[rank:scalars, rank:scaled] = against_mean @ amount.T
         mass[scalars:, rank:scaled] = with_mean[_COUPLING:] @ amount.T
         mass[scaled:scalars, scaled:scalars] = (occurrence * with_occurrence[_OCCURRENCE]) @ occurrence.T
         mass[scalars:, scaled:scalars] = with_occurrence[_COUPLING:] @ occurrence.T
-        mass[scalars:, scalars:] = self._scalars
+        mass[scalars:, scalars:] = self._sampled_scalars
         prior = target.precision.copy()
         prior[:scaled] *= self._inverse_sill
         prior[scalars + 1] = target.variances[0, 0] + scaled / 2
@@ -108,3 +116,12 @@ class Metric:
         mass.flat[:: size + 1] = mass.diagonal() * (1 + _ROUNDING) + prior
         upper, failed = lapack.dpotrf(mass.T, overwrite_a=True)
         return None if failed else upper.T
+
+
+def _explained(by_site: np.ndarray) -> np.ndarray:
+    """Σ Cᵀ W⁻¹ C over the sites, where W is a site's 2 × 2 block and C its block against the scalars."""
+    with_mean, with_occurrence = by_site
+    first = with_mean / np.sqrt(with_mean[_MEAN] + 1e-9)
+    rest = with_occurrence - first[_OCCURRENCE] * first
+    second = rest / np.sqrt(np.abs(rest[_OCCURRENCE]) + 1e-9)
+    return sum(part[_COUPLING:] @ part[_COUPLING:].T for part in (first, second))

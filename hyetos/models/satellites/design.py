@@ -1,6 +1,6 @@
 """What the sampler gets of a scene: the pixels that are kept, their sites, the pp-knots and the priors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -161,20 +161,18 @@ class Design:
     def prior(self) -> HurdlePrior:
         model, others = self._model, len(self.sensors) - 1
 
-        def mars(intercept_variance: float) -> MarsPrior:
-            return MarsPrior(
-                max_terms=model.max_terms, mean_terms=model.mean_terms, intercept_variance=intercept_variance
-            )
-
+        vague = MarsPrior(max_terms=model.max_terms, mean_terms=model.mean_terms)
         if self._published:
-            vague, bias_sd = mars(100.0), np.full((others, 2), 10.0)
+            bias_sd = np.full((others, 2), 10.0)
             noise = np.array([[2.0, 4.0]])
             return HurdlePrior(
                 amount=vague, occurrence=vague, sill=(2.0, 4.0), coupling=(0.0, 10.0), bias_sd=bias_sd, noise=noise
             )
+        # A heavy tail on the scale admits steep terms in corners, which trap chains and run wild in gaps.
+        mars = replace(vague, scale=(20.0, 100.0), intercept_variance=4.0)
         return HurdlePrior(
-            amount=mars(4.0),
-            occurrence=mars(4.0),
+            amount=mars,
+            occurrence=mars,
             sill=(3.0, 2 * self._log_variance),
             coupling=(1.5, 1.0),
             bias_sd=np.tile([2.0, 0.5, 2.0, 0.5], (others, 1)),
