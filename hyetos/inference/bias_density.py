@@ -40,6 +40,7 @@ class BiasProblem:
     """`values` and `predictor` are (steps, stations), and zero wherever `present` is not set.
 
     `priors` gives the median and log sd of the lognormal `range_km`, `nugget`, `bias_sd` and `bias_range_km`.
+    That of `bias_sd` is cut off at `largest_bias_sd`.
     """
 
     values: np.ndarray
@@ -48,6 +49,7 @@ class BiasProblem:
     distances: np.ndarray
     sill_scale: np.ndarray
     priors: dict[str, tuple[float, float]]
+    largest_bias_sd: float
 
     @cached_property
     def sill_shape(self) -> np.ndarray:
@@ -64,6 +66,8 @@ class BiasProblem:
 
     def log_prior(self, names: tuple[str, str], logs: np.ndarray) -> float:
         """The log density of the logs of two parameters."""
+        if names[0] == "bias_sd" and logs[0] > np.log(self.largest_bias_sd):
+            return -np.inf
         pairs = zip((self.priors[name] for name in names), logs.tolist(), strict=True)
         return -sum(((value - np.log(median)) / sd) ** 2 for (median, sd), value in pairs) / 2
 

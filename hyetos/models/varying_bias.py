@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import log_ndtr, ndtr
 
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
@@ -25,7 +24,8 @@ from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.covariance import Correlation, correlation, network_scales
 
 _SMALLEST_SPREAD = 0.1
-_HEADROOM = 2.0  # β anywhere is at most this multiple of its largest value at a station
+# Of the log of the factor on rain. Unbounded, it would grow to fit a few dry gauges and then flood the map.
+_LARGEST_BIAS_SD = 0.7
 _DIMS = {"log_bias": ["station"], "sill": ["step"]}
 
 
@@ -69,7 +69,7 @@ class VaryingBias(BayesianModel):
     def _priors(self) -> dict[str, str]:
         return {
             "bias_level": f"Normal(0, {LEVEL_SD})",
-            "bias_sd": "LogNormal(median 0.15 on square roots or 0.3 on rain, log sd 0.8)",
+            "bias_sd": f"LogNormal(median {0.3 / self._power}, log sd 0.8), up to {_LARGEST_BIAS_SD / self._power}",
             "bias_range_km": "LogNormal(median half the network's extent, log sd 1)",
             "sill": "InverseGamma(2, 0.3 × the variance of the step's transformed readings)",
             "range_km": "LogNormal(median a third of the network's extent, log sd 1)",
@@ -88,9 +88,11 @@ class VaryingBias(BayesianModel):
         problem = series.fitted()
         identity = np.eye(len(problem.distances))
         with pm.Model(coords=series.coords) as model:
-            range_km, nugget, bias_sd, bias_range_km = (
-                pm.LogNormal(name, np.log(median), log_sd) for name, (median, log_sd) in problem.priors.items()
+            priors = {name: (np.log(median), log_sd) for name, (median, log_sd) in problem.priors.items()}
+            range_km, nugget, bias_range_km = (
+                pm.LogNormal(name, *priors[name]) for name in ("range_km", "nugget", "bias_range_km")
             )
+            bias_sd = pm.Truncated("bias_sd", pm.LogNormal.dist(*priors["bias_sd"]), 0, problem.largest_bias_sd)
             level = pm.Normal("bias_level", 0, LEVEL_SD)
             among = correlation(problem.distances, bias_range_km, xp=pt) + BIAS_JITTER * identity
             log_bias = pm.MvNormal("log_bias", level * pt.ones(len(identity)), bias_sd**2 * among, dims="station")
@@ -209,7 +211,9 @@ class _Series:
             "bias_sd": (0.3 / self._model._power, 0.8),
             "bias_range_km": (extent / 2, 1.0),
         }
-        return BiasProblem(values, predictor, present, cdist(xy, xy), 0.3 * variance, priors)
+        return BiasProblem(
+            values, predictor, present, cdist(xy, xy), 0.3 * variance, priors, _LARGEST_BIAS_SD / self._model._power
+        )
 
 
 def _sills(problem: BiasProblem, draw: dict[str, Any], steps: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -220,16 +224,6 @@ def _sills(problem: BiasProblem, draw: dict[str, Any], steps: np.ndarray, fitted
         sill = precisions.sill_scale(problem.residuals(draw["log_bias"])) / problem.sill_shape
     sill[own] = draw["sill"][np.searchsorted(fitted, steps[own])]
     return sill
-
-
-def _capped_lognormal(mean: np.ndarray, sd: np.ndarray, log_cap: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and sd of exp(min(N(mean, sd²), log_cap))."""
-    room = (log_cap - mean) / np.maximum(sd, 1e-9)
-    first, second = (
-        np.exp(k * mean + (k * sd) ** 2 / 2 + log_ndtr(room - k * sd)) + np.exp(k * log_cap) * ndtr(-room)
-        for k in (1, 2)
-    )
-    return first, np.sqrt(np.maximum(second - first**2, 0))
 
 
 class _Step:
@@ -247,10 +241,6 @@ class _Step:
         level, sd = self._posterior["bias_level"][index], self._posterior["bias_sd"][index]
         field = Correlation(self._posterior["bias_range_km"][index])
         return level, sd, (field, (self._posterior["log_bias"][index] - level) / sd, BIAS_JITTER)
-
-    def _log_cap(self, index: int) -> float:
-        """A useless grid sends log β far down and so inflates its sd, whose upper tail would then flood the map."""
-        return self._posterior["log_bias"][index].max() + np.log(_HEADROOM)
 
     def _latent(self, index: int, corrected: np.ndarray, roughness_sd: np.ndarray | float = 0.0) -> LatentDraw:
         draw = {name: values[index] for name, values in self._posterior.items()}
@@ -271,8 +261,8 @@ class _Step:
             mean, variance = bias.moments(*conditions)
             log_factor_sum[:] += level + sd * mean
             summed.append(index)
-            factor, factor_sd = _capped_lognormal(level + sd * mean, sd * np.sqrt(variance), self._log_cap(index))
-            return self._latent(index, satellite * factor, satellite * factor_sd)
+            corrected = satellite * np.exp(level + sd * mean + sd**2 * variance / 2)
+            return self._latent(index, corrected, corrected * np.sqrt(np.expm1(sd**2 * variance)))
 
         result = predict_latent(
             marginal, total, gauges, sites, replace(request, members=0) if request.joint else request
@@ -286,8 +276,7 @@ class _Step:
                 level, sd, conditions = self._bias(index)
                 # Seeded by the draw and not by the step, so that a member keeps its bias field through the series.
                 lasting = np.random.default_rng([member, int(np.float64(level).view(np.uint64))])
-                log_factor = np.minimum(level + sd * bias.simulate(*conditions, lasting), self._log_cap(index))
-                corrected = satellite * np.exp(log_factor)
+                corrected = satellite * np.exp(level + sd * bias.simulate(*conditions, lasting))
                 result.members[member] = _simulate(self._latent(index, corrected), residual, sites, request.rng)
         if self._scene._is_dry():
             result = Prediction.dry(len(sites), request.members)

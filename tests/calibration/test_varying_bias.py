@@ -18,6 +18,8 @@ def simulate(problem, rng):
         return np.linalg.cholesky(among) @ rng.standard_normal(STATIONS)
 
     truth = {name: rng.lognormal(np.log(median), sd) for name, (median, sd) in PRIORS.items()}
+    while truth["bias_sd"] > problem.largest_bias_sd:
+        truth["bias_sd"] = rng.lognormal(np.log(PRIORS["bias_sd"][0]), PRIORS["bias_sd"][1])
     truth["bias_level"] = rng.normal(0, LEVEL_SD)
     truth["log_bias"] = truth["bias_level"] + truth["bias_sd"] * field(truth["bias_range_km"], BIAS_JITTER)
     truth["sill"] = problem.sill_scale / rng.gamma(SILL_SHAPE, size=STEPS)
@@ -30,7 +32,7 @@ def test_ranks_are_uniform():
     rng = np.random.default_rng(0)
     places, present = rng.uniform(0, 100, (STATIONS, 2)), rng.random((STEPS, STATIONS)) > 0.15
     predictor = rng.gamma(3, size=present.shape) * present
-    problem = BiasProblem(predictor, predictor, present, cdist(places, places), np.full(STEPS, 0.5), PRIORS)
+    problem = BiasProblem(predictor, predictor, present, cdist(places, places), np.full(STEPS, 0.5), PRIORS, 0.35)
     ranks = {}
     for _ in range(RUNS):
         truth, values = simulate(problem, rng)

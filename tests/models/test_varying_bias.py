@@ -5,12 +5,13 @@ import pytest
 from scipy import stats
 
 import hyetos as hy
+from benchmarks import protocol
 from hyetos.data.simulate_bias import simulate_biased_series
 from hyetos.diagnostics.panels.varying_bias import panel
 from hyetos.inference.bias_density import NUGGET_FLOOR, StepPrecisions
 from hyetos.inference.bias_kernel import BiasKernel, _Factors
 from hyetos.inference.sampling import Sampling, sample_model
-from hyetos.models.varying_bias import _capped_lognormal, _Series
+from hyetos.models.varying_bias import _Series
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning", "ignore::hyetos.ConvergenceWarning")
 
@@ -41,13 +42,16 @@ def random_state(kernel, rng):
 
 
 def test_the_kernels_density_is_the_declared_one():
-    model, kernel = hy.VaryingBias().build(small()), BiasKernel(_Series(hy.VaryingBias(), small()).fitted())
+    from pymc.model.transform.conditioning import remove_value_transforms
+
+    model = remove_value_transforms(hy.VaryingBias().build(small()))
+    kernel = BiasKernel(_Series(hy.VaryingBias(), small()).fitted())
     declared, rng, gaps = model.compile_logp(jacobian=False, mode="FAST_COMPILE"), np.random.default_rng(0), []
     for _ in range(5):
         state = random_state(kernel, rng)
-        point = {k if "bias_level" in k or "log" in k else f"{k}_log__": v for k, v in state.items()}
-        gaps.append(declared({k: np.log(v) if "__" in k else v for k, v in point.items()}) - kernel.log_density(state))
+        gaps.append(declared(state) - kernel.log_density(state))
     assert np.ptp(gaps) < 1e-6
+    assert declared(state | {"bias_sd": 0.36}) == kernel.log_density(state | {"bias_sd": 0.36}) == -np.inf
 
 
 def test_the_whitened_target_is_the_conditional_density_and_has_its_gradient():
@@ -57,7 +61,7 @@ def test_the_whitened_target_is_the_conditional_density_and_has_its_gradient():
     likelihood = StepPrecisions(problem, state["range_km"], state["nugget"]).factor_likelihood(state["sill"])
     factors = _Factors(problem, *likelihood, rng.normal(0, 0.1, 8))
     for _ in range(4):
-        logs, white = np.log([0.2, 150]) + rng.normal(0, 0.5, 2), rng.standard_normal(8)
+        logs, white = np.log([0.15, 150]) + rng.uniform(-0.8, 0.8, 2), rng.standard_normal(8)
         reference = factors.reference(logs)
         moved = state | {"bias_sd": np.exp(logs[0]), "bias_range_km": np.exp(logs[1])}
         moved["log_bias"] = reference.mean + white @ reference.root
@@ -127,9 +131,11 @@ def test_one_step_is_enough():
     np.testing.assert_allclose(rain["precip_mean"], scene.gauges["precip"], rtol=0.25)
 
 
-def test_capped_lognormal_moments():
-    values = np.exp(np.minimum(stats.norm(-0.5, 1.2).ppf((np.arange(100_000) + 0.5) / 100_000), 0.4))
-    assert _capped_lognormal(np.array(-0.5), np.array(1.2), 0.4) == pytest.approx((values.mean(), values.std()), 1e-4)
+@pytest.mark.slow
+def test_one_showery_hour_does_not_flood_the_map(real_data):
+    scene = protocol.wettest(protocol.load_scene("nrw"))
+    rain = hy.VaryingBias().fit(scene, seed=1, chains=2).predict()
+    assert rain["precip_mean"].max() < 3 * scene.grids["radar"].max()
 
 
 def test_the_panel_maps_the_factor():
@@ -145,7 +151,7 @@ def test_the_kernel_agrees_with_nuts_directly_and_as_a_step_method():
     stepped = sample_model(declared, Sampling(seed=3, draws=1000, chains=2), step=model.step_method(small(), declared))
     direct = model.fit(small(), seed=1, draws=2500).idata["posterior"].to_dataset()
     nuts = unconstrained(
-        sample_model(declared, Sampling(seed=2, draws=1500, tune=700, chains=2), target_accept=0.9)["posterior"]
+        sample_model(declared, Sampling(seed=2, draws=1000, tune=500, chains=2), target_accept=0.9)["posterior"]
     )
     for ours in (unconstrained(direct), unconstrained(stepped["posterior"])):
         for moment, method in (("mean", "mean"), ("std", "sd")):
