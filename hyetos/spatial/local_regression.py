@@ -1,7 +1,7 @@
 """Nearest-neighbour local polynomials with bisquare weights (Loader 1999), chosen by generalised cross-validation."""
 
 from collections.abc import Iterator
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -73,12 +73,12 @@ def choose_smoother(
 ) -> Smoother:
     """The subset of coordinates, and unless given the order and the neighbourhood, with the least GCV score.
 
-    Neighbourhoods start at the minimum of Verdin (2013, equation 2.12). A given one counts as large enough
-    for a given order. With too few gauges for any candidate, the result is a weighted mean of them all.
+    East and north go together: one of them alone draws stripes across the map. Neighbourhoods start at the
+    minimum of Verdin (2013, equation 2.12), but a given one counts as large enough for a given order. With too
+    few gauges for any candidate, the result is a weighted mean of them all.
     """
-    count, axes = values.size, range(places.shape[1])
-    candidates = []
-    for columns in (subset for size in reversed(axes) for subset in combinations(axes, size + 1)):
+    count, candidates = values.size, []
+    for columns in [(0, 1)] if places.shape[1] == 2 else [(0, 1), (0, 1, 2), (2,)]:
         for degree in (0, 1, 2) if order is None else (order,):
             fewest = (2 if len(columns) >= 3 else 3) * (len(columns) * degree + 1)
             if neighbours is None:

@@ -22,7 +22,7 @@ _COVARIATES = ["east", "north", "elevation"]
 class LocalPolynomial(Blend):
     """The satellite plus a local polynomial of gauge minus satellite (Verdin 2013, chapter 2).
 
-    The K nearest gauges get weights (1 − (d / d_K)²)². The covariates, out of east, north and elevation,
+    The K nearest gauges get weights (1 − (d / d_K)²)². The covariates (position, elevation or both)
     are chosen by generalised cross-validation, as are K and the order p unless they are given.
 
     Parameters
