@@ -142,7 +142,7 @@ def cross_validate(
     """
     model = model_from(model)
     model._check(scene)
-    options = model._sampling(seed=seed, **sampling)
+    options = model._fold_sampling(seed=seed, **sampling)
     if hold_out != "gauges":
         from hyetos.diagnostics.pixel_validation import validate_pixels
 

@@ -38,6 +38,7 @@ class Model(ABC):
     _needs: ClassVar[tuple[str, ...]] = ()  # of "grid", "dem" and "times"
     _samplers: ClassVar[tuple[str, ...]] = ("",)  # the first is the default
     _sampling_defaults: ClassVar[dict[str, int]] = {}
+    _fold_defaults: ClassVar[dict[str, int]] = {}  # cross-validation needs predictions, not convergence checks
 
     def __post_init__(self) -> None:
         for name, value in validated(type(self), self._settings()).items():
@@ -101,6 +102,14 @@ class Model(ABC):
         if "times" in self._needs and scene.times is None:
             raise InputError(f"{name} needs a series, but the inputs have no times. Choose another model.")
         limits.check_gauges(scene.gauges.sizes["station"], self._max_gauges, name)
+
+    def _check_exact_size(self, scene: Scene) -> None:
+        """Refuse a network whose dense covariance matrix would take hours."""
+        user = f"the exact density of {type(self).__name__}; its default settings and sampler take more"
+        limits.check_gauges(scene.gauges.sizes["station"], limits.MAX_EXACT_GAUGES, user)
+
+    def _fold_sampling(self, **given: Any) -> Sampling:
+        return self._sampling(**self._fold_defaults | {k: v for k, v in given.items() if v is not None})
 
     def _sampling(self, **given: Any) -> Sampling:
         options = {"sampler": self._samplers[0], "seed": secrets.randbits(31), **self._sampling_defaults}

@@ -5,20 +5,23 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
 from hyetos.inference.collapsed import NO_NUGGET, Bounded, CollapsedKernel, ConjugatePrior, dense_gram
-from hyetos.inference.intervals import leave_one_out, normal_interval_logp
-from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model
+from hyetos.inference.intervals import normal_interval_logp
+from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model, spread_indices
 from hyetos.models.base import BayesianModel
 from hyetos.models.drift import Scale, Standardiser, check_elevation, drift_layers, to_rain, to_scale
 from hyetos.models.latent import LatentDraw, predict_latent
 from hyetos.models.prediction import Prediction, Request
+from hyetos.models.settings import Neighbours
 from hyetos.spatial.covariance import Correlation, Family, correlation, network_scales
+from hyetos.spatial.vecchia import NeighbourChain
 
+EXACT_UP_TO = 500
 _SMALLEST_SPREAD = 0.1
 
 
@@ -42,6 +45,8 @@ class KrigingBlend(BayesianModel):
         Whether elevation is a covariate; by default, when the scene has a DEM.
     priors
         "scaled" to the data, or as "published".
+    neighbours
+        Above 500 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
     """
 
     transform: Scale = "sqrt"
@@ -49,6 +54,7 @@ class KrigingBlend(BayesianModel):
     nugget: bool = True
     elevation: bool | None = None
     priors: Literal["scaled", "published"] = "scaled"
+    neighbours: Neighbours | None = 20
 
     _samplers = ("collapsed", "nuts")
     _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 250, "tune": 400}
@@ -73,6 +79,8 @@ class KrigingBlend(BayesianModel):
     def _check(self, scene: Scene) -> None:
         super()._check(scene)
         check_elevation(scene, self.elevation)
+        if self.neighbours is None:
+            self._check_exact_size(scene)
 
     def _layers(self, scene: Scene) -> tuple[str, ...]:
         return drift_layers(scene, self.elevation)
@@ -86,6 +94,7 @@ class KrigingBlend(BayesianModel):
                 return pm.Uniform(name, prior.lower, prior.upper)
             return pm.Truncated(name, pm.LogNormal.dist(np.log(prior.median), prior.log_sd), prior.lower, prior.upper)
 
+        self._check_exact_size(scene)
         data = _Regression(self, scene)
         prior = data.prior
         with pm.Model(coords={"term": data.terms, "station": data.gauges.station}) as model:
@@ -102,8 +111,8 @@ class KrigingBlend(BayesianModel):
         return model
 
     def _kernel(self, data: "_Regression") -> CollapsedKernel:
-        gram = dense_gram(partial(correlation, data.distances, family=self.covariance))
-        return CollapsedKernel(data.values, data.at_gauges, gram, data.prior)
+        exact = dense_gram(lambda range_km: correlation(data.distances, range_km, self.covariance))
+        return CollapsedKernel(data.values, data.at_gauges, exact if data.exact else data.chain.gram, data.prior)
 
     def _step_method(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.kernel_step import KernelStep
@@ -137,10 +146,9 @@ class KrigingBlend(BayesianModel):
         lower = np.where(lower > 0, lower, -np.inf)
         rows = []
         for index, sill in enumerate(posterior["sill"]):
-            covariance = correlation(data.distances, posterior["range_km"][index], self.covariance)
-            covariance[np.diag_indices_from(covariance)] += posterior["nugget"][index] if self.nugget else NO_NUGGET
+            nugget = posterior["nugget"][index] if self.nugget else NO_NUGGET
             trend = data.at_gauges @ posterior["beta"][index]
-            mean, sd = leave_one_out(covariance, data.values - trend)
+            mean, sd = data.chain.leave_one_out(posterior["range_km"][index], nugget, data.values - trend)
             rows.append(normal_interval_logp(lower, upper, trend + mean, sd * np.sqrt(sill)))
         return np.reshape(rows, (*groups["posterior"]["sill"].shape, -1))
 
@@ -160,6 +168,7 @@ class _Regression:
         if self._published:
             self.terms = self._identifiable(layers) or ["intercept"]
         self.at_gauges = self.design(self.gauges.sites)
+        self.exact = model.neighbours is None or len(self.gauges) <= EXACT_UP_TO
         if not model.nugget and len(np.unique(self.gauges.sites.xy, axis=0)) < len(self.gauges):
             raise InputError("Two gauges stand at one place, which needs a nugget. Set nugget=True.")
 
@@ -189,6 +198,11 @@ class _Regression:
         return cdist(self.gauges.sites.xy, self.gauges.sites.xy)
 
     @cached_property
+    def chain(self) -> NeighbourChain:
+        count = len(self.gauges) if self.exact or self._model.neighbours is None else self._model.neighbours
+        return NeighbourChain(self.gauges.sites.xy, self._model.covariance, count)
+
+    @cached_property
     def prior(self) -> ConjugatePrior:
         nugget = Bounded(1e-3, 30.0, 0.15, 1.5) if self._model.nugget else None
         spacing, extent = network_scales(self.gauges.sites.xy)
@@ -211,8 +225,8 @@ class _Regression:
     def _variogram_range(self, spacing: float, extent: float) -> float:
         """The effective range that fits the variogram cloud of the least-squares residuals best."""
         residual = self.values - self.at_gauges @ np.linalg.lstsq(self.at_gauges, self.values)[0]
-        first, second = np.triu_indices(residual.size, 1)
-        lag, cloud = self.distances[first, second], (residual[first] - residual[second]) ** 2 / 2
+        some = spread_indices(residual.size, min(residual.size, 1500))
+        lag, cloud = pdist(self.gauges.sites.xy[some]), pdist(residual[some, None], "sqeuclidean") / 2
         candidates = np.geomspace(spacing, extent, 30)
         shapes = (1 - correlation(lag, candidate) for candidate in candidates)
         return float(candidates[np.argmax([(shape @ cloud) ** 2 / max(shape @ shape, 1e-12) for shape in shapes])])

@@ -75,7 +75,8 @@ class Piece:
         if dropped == self.dropped:
             return self
         if dropped not in self._fallbacks:
-            self._fallbacks[dropped] = self._run(self.model, self.scene, self.sampling, dropped)
+            # Further chains would serve the convergence check, which only the main run gets.
+            self._fallbacks[dropped] = self._run(self.model, self.scene, replace(self.sampling, chains=1), dropped)
         return self._fallbacks[dropped]
 
     def predict(self, sites: Sites, request: Request) -> Prediction:

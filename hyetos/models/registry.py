@@ -19,12 +19,15 @@ class Entry(NamedTuple):
         return f"hyetos.models.{self.file}"
 
 
-DEFAULT_MODEL = "kriging"
+DEFAULT_MODEL = "censored"
 
 MODELS = {
+    "censored": Entry("CensoredField", "censored_field", "Censored field with displaced grids and robust gauges"),
     "kriging": Entry("KrigingBlend", "kriging_blend", "Bayesian kriging with drift (Verdin 2013)"),
     "fusion": Entry("RobustFusion", "robust_fusion", "Robust fusion of a rain map with gauges (Waken 2016)"),
     "satellites": Entry("SatelliteMerger", "satellite_merger", "Several sensors with gaps (Chakraborty et al. 2013)"),
+    "moisture-flux": Entry("MoistureFlux", "moisture_flux", "Terrain and a hidden moisture direction (Shetiya 2005)"),
+    "asoadek": Entry("ASOADeK", "classical.asoadek", "Terrain regression and kriged residuals (Shetiya 2005)"),
     "idw": Entry("IDW", "classical.idw", "Inverse distance weighting of the gauges"),
     "ridw": Entry("RIDW", "classical.ridw", "Regression plus inverse-distance residuals (Waken 2016)"),
     "stridw": Entry("STRIDW", "classical.ridw", "RIDW that borrows from earlier steps (Waken 2016)"),

@@ -3,8 +3,6 @@
 With all earlier entries as neighbours the chain is exact; with the nearest few its cost is linear in the size.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numba import njit
 
@@ -124,23 +122,64 @@ def _regress_exactly(
         sd[i] = np.sqrt(max(variance, 1e-12))
 
 
-def vecchia_gram(
-    xy: np.ndarray, family: Family, count: int
-) -> Callable[[float, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """(range, nuggets, columns) -> log|K| and columnsᵀ K⁻¹ columns for each nugget, from `count` neighbours."""
-    order = spread_order(xy, np.zeros(len(xy), bool))
-    neighbours = earlier_neighbours(xy[order], min(count, len(xy) - 1))
+@njit(cache=True, inline="always", fastmath=True, error_model="numpy")
+def regression_mean(weights: np.ndarray, neighbours: np.ndarray, values: np.ndarray, i: int) -> float:
+    total = 0.0
+    if neighbours.shape[1] >= i:
+        for j in range(i):
+            total += weights[i, j] * values[j]
+    else:
+        for j in range(neighbours.shape[1]):
+            total += weights[i, j] * values[neighbours[i, j]]
+    return total
 
-    def gram(range_km: float, nuggets: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        correlation, ordered = Correlation(range_km, family), columns[order]
-        x, y = np.ascontiguousarray((xy[order] @ correlation.metric).T)
-        weights, sd, near = np.zeros(neighbours.shape), np.empty(len(xy)), ordered[neighbours]
-        log_dets, grams = [], []
+
+@njit(cache=True, error_model="numpy")
+def given_the_rest(
+    weights: np.ndarray, neighbours: np.ndarray, sd: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's mean and sd given all the others: x − Qx / diag Q and (diag Q)^−½, for the precision Q."""
+    diagonal, product = np.zeros(sd.size), np.zeros(sd.size)
+    for i in range(sd.size):
+        precision = sd[i] ** -2
+        residual = (values[i] - regression_mean(weights, neighbours, values, i)) * precision
+        diagonal[i] += precision
+        product[i] += residual
+        for j in range(min(i, neighbours.shape[1])):
+            diagonal[neighbours[i, j]] += weights[i, j] ** 2 * precision
+            product[neighbours[i, j]] -= weights[i, j] * residual
+    return values - product / diagonal, 1 / np.sqrt(diagonal)
+
+
+class NeighbourChain:
+    """The chain for fixed places and an isotropic family. Values come and go in the places' own order."""
+
+    def __init__(self, xy: np.ndarray, family: Family, count: int) -> None:
+        self._order, self._family = spread_order(xy, np.zeros(len(xy), bool)), family
+        self._xy = xy[self._order]
+        self._neighbours = earlier_neighbours(self._xy, min(count, len(xy) - 1))
+
+    def _regress(self, range_km: float, nugget: float) -> tuple[np.ndarray, np.ndarray]:
+        correlation = Correlation(range_km, self._family)
+        x, y = np.ascontiguousarray((self._xy @ correlation.metric).T)
+        weights, sd = np.zeros(self._neighbours.shape), np.empty(x.size)
+        regress(x, y, self._neighbours, *correlation.coefficients, nugget, weights, sd)
+        return weights, sd
+
+    def gram(self, range_km: float, nuggets: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log|K| and columnsᵀ K⁻¹ columns for each nugget."""
+        ordered = columns[self._order]
+        near, log_dets, grams = ordered[self._neighbours], [], []
         for nugget in nuggets:
-            regress(x, y, neighbours, *correlation.coefficients, nugget, weights, sd)
+            weights, sd = self._regress(range_km, nugget)
             whitened = (ordered - (weights[:, None] @ near)[:, 0]) / sd[:, None]
             log_dets.append(2 * np.log(sd).sum())
             grams.append(whitened.T @ whitened)
         return np.array(log_dets), np.array(grams)
 
-    return gram
+    def leave_one_out(self, range_km: float, nugget: float, values: np.ndarray) -> np.ndarray:
+        """(2, places): each value's mean and sd given the others."""
+        weights, sd = self._regress(range_km, nugget)
+        result = np.empty((2, sd.size))
+        result[:, self._order] = given_the_rest(weights, self._neighbours, sd, values[self._order])
+        return result

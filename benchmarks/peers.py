@@ -1,0 +1,137 @@
+"""The rival tools, set up as the accuracy table documents. Each maps one step of a scene to the given sites."""
+
+import contextlib
+import io
+import warnings
+from unittest import mock
+
+import numpy as np
+import xarray as xr
+
+
+def _layers(scene):
+    return [*scene.grids, *(["elevation"] if scene.dem is not None else [])]
+
+
+def _drift(scene, sites):
+    return np.column_stack([scene._layer(name, sites) for name in _layers(scene)])
+
+
+def _cells(scene):
+    from hyetos.data.sites import Sites
+
+    grid = scene._field(next(iter(scene.grids)))
+    return Sites.of_grid(grid, scene._plane), grid
+
+
+def pykrige_ok(scene, sites):
+    from pykrige import OrdinaryKriging
+
+    gauges = scene._observations()
+    if np.ptp(gauges.precip) == 0:
+        return np.full(len(sites), gauges.precip[0]), np.zeros(len(sites))
+    kriging = OrdinaryKriging(*gauges.sites.xy.T, gauges.precip, "exponential", pseudo_inv=True)
+    mean, variance = kriging.execute("points", *sites.xy.T)
+    return np.asarray(mean), np.sqrt(np.maximum(np.asarray(variance), 0))
+
+
+def pykrige_ked(scene, sites):
+    from pykrige import OrdinaryKriging, UniversalKriging
+
+    gauges = scene._observations()
+    drift, target = _drift(scene, gauges.sites), _drift(scene, sites)
+    varying = np.ptp(drift, axis=0) > 1e-6  # a drift that is constant at the gauges would explode elsewhere
+    if not varying.any() or np.ptp(gauges.precip) == 0:
+        return pykrige_ok(scene, sites)
+    design = np.column_stack([np.ones(len(gauges)), drift[:, varying]])
+    residual = gauges.precip - design @ np.linalg.lstsq(design, gauges.precip)[0]
+    sill, length, nugget = OrdinaryKriging(*gauges.sites.xy.T, residual, "exponential").variogram_model_parameters
+    # The constructor's fit statistics cost O(n⁴) and play no part in the estimate.
+    with mock.patch("pykrige.uk._find_statistics", return_value=(np.ones(2),) * 3):
+        kriging = UniversalKriging(
+            *gauges.sites.xy.T,
+            gauges.precip,
+            "exponential",
+            {"psill": sill, "range": length, "nugget": nugget},
+            drift_terms=["specified"],
+            specified_drift=list(drift[:, varying].T),
+            pseudo_inv=True,
+        )
+    mean, variance = kriging.execute("points", *sites.xy.T, specified_drift_arrays=list(target[:, varying].T))
+    return np.asarray(mean), np.sqrt(np.maximum(np.asarray(variance), 0))
+
+
+def _wradlib_adjust(method, scene, sites):
+    import wradlib
+
+    gauges, name = scene._observations(), next(iter(scene.grids))
+    places = np.concatenate([sites.xy, gauges.sites.xy])
+    raw = np.concatenate([scene._layer(name, sites), scene._layer(name, gauges.sites)])
+    with warnings.catch_warnings(action="ignore"):
+        adjusted = getattr(wradlib.adjust, method)(gauges.sites.xy, places, nnear_raws=1)(gauges.precip, raw)
+    return np.where(np.isfinite(adjusted), adjusted, raw)[: len(sites)], None
+
+
+def wradlib_add(scene, sites):
+    return _wradlib_adjust("AdjustAdd", scene, sites)
+
+
+def wradlib_mixed(scene, sites):
+    return _wradlib_adjust("AdjustMixed", scene, sites)
+
+
+def wradlib_ked_map(scene):
+    import wradlib
+
+    gauges, (cells, grid) = scene._observations(), _cells(scene)
+    at_gauges = np.nan_to_num(gauges.sites.sample(grid))
+    with warnings.catch_warnings(action="ignore"):
+        kriging = wradlib.ipol.ExternalDriftKriging(
+            gauges.sites.xy,
+            cells.xy,
+            "1.0 Exp(30.)",
+            nnearest=12,
+            src_drift=at_gauges,
+            trg_drift=np.nan_to_num(grid.values.ravel()),
+        )
+        return kriging(gauges.precip)
+
+
+def random_forest(scene, sites):
+    from scipy.spatial.distance import cdist
+    from sklearn.ensemble import RandomForestRegressor
+
+    gauges = scene._observations()
+
+    def features(places):
+        distances = cdist(places.xy, gauges.sites.xy)
+        return np.column_stack([_drift(scene, places), distances]) if _layers(scene) else distances
+
+    forest = RandomForestRegressor(100, max_features=1 / 3, random_state=0).fit(features(gauges.sites), gauges.precip)
+    return forest.predict(features(sites)), None
+
+
+def _mergeplg_map(method, scene, **options):
+    import mergeplg
+
+    gauges, (_, grid) = scene._observations(), _cells(scene)
+    east, north = np.meshgrid(grid["x"].values, grid["y"].values)
+    lon, lat = np.moveaxis(_cells(scene)[0].lonlat.reshape(*grid.shape, 2), -1, 0)
+    flat = {"x_grid": east, "y_grid": north, "lon": lon, "lat": lat}
+    time = {"time": scene.times[0]}
+    radar = grid.drop_vars("time", errors="ignore").astype(float)
+    radar = radar.assign_coords({name: (("y", "x"), values) for name, values in flat.items()} | time)
+    x, y = gauges.sites.coordinates(grid.attrs["crs"])
+    places = {"x": x, "y": y, "lon": gauges.sites.lonlat[:, 0], "lat": gauges.sites.lonlat[:, 1]}
+    coords = {name: ("id", values) for name, values in places.items()} | {"id": gauges.station} | time
+    readings = xr.DataArray(gauges.precip.copy(), coords, "id")
+    variogram = {"sill": 1.0, "range": 30_000, "nugget": 0.3}
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        merger = getattr(mergeplg.merge, method)(
+            radar, ds_gauges=readings, variogram_model="spherical", variogram_parameters=variogram, nnear=12, **options
+        )
+        return merger(radar, da_gauges=readings)["rainfall"].assign_attrs(crs=grid.attrs["crs"])
+
+
+def mergeplg_ked_map(scene):
+    return _mergeplg_map("MergeKrigingExternalDrift", scene)

@@ -1,0 +1,1 @@
+"""The sampler of a censored, power-transformed Gaussian field."""

@@ -1,0 +1,123 @@
+"""The drift of the censored field: smoothed and shiftable grids, terrain and covariates."""
+
+import json
+import os
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numba import njit
+from scipy.ndimage import distance_transform_edt, gaussian_filter
+
+from hyetos.data.scene import ELEVATION, Scene
+from hyetos.data.sites import Plane, Sites, cell_size_km, is_geographic
+from hyetos.models.drift import Standardiser
+
+X = json.loads(os.environ.get("X", "{}"))
+SCALES = X.get("scales", (0.0, 1.2, 4.0))
+_SHIFT_SD = X.get("shift", 1.5)
+_SHIFT_LIMIT = 3.5  # prior sds
+_TERRAIN_KM = X.get("tkm", 10.0)
+
+
+def fractional_index(grid: xr.DataArray, sites: Sites) -> np.ndarray:
+    """(sites, 2): row and column in the grid, counted between cell centres and held within them."""
+    x, y = sites.coordinates(grid.attrs["crs"])
+    columns, rows = grid["x"].values, grid["y"].values
+    if is_geographic(grid.attrs["crs"]):
+        x = x - 360 * np.round((x - columns.mean()) / 360)
+    return np.column_stack([np.interp(y, rows, np.arange(rows.size)), np.interp(x, columns, np.arange(columns.size))])
+
+
+def filled(values: np.ndarray) -> np.ndarray:
+    """Gaps take their nearest value, so that smoothing and shifting near a gap do not see it as zero."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return values.astype(np.float32)
+    return values[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))].astype(
+        np.float32
+    )
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def interpolate(layers: np.ndarray, index: np.ndarray, row_shift: float, column_shift: float) -> np.ndarray:
+    """Bilinear values of (rows, columns, layers) at shifted fractional indices, as (layers, sites)."""
+    rows, columns, count = layers.shape
+    values = np.empty((count, len(index)), np.float32)
+    for i in range(len(index)):
+        row = min(max(index[i, 0] + row_shift, 0.0), rows - 1.0)
+        column = min(max(index[i, 1] + column_shift, 0.0), columns - 1.0)
+        r, c = int(row), int(column)
+        v, u, up, right = row - r, column - c, min(r + 1, rows - 1), min(c + 1, columns - 1)
+        for k in range(count):
+            below = (1 - u) * layers[r, c, k] + u * layers[r, right, k]
+            values[k, i] = (1 - v) * below + v * ((1 - u) * layers[up, c, k] + u * layers[up, right, k])
+    return values
+
+
+class SmoothedGrid:
+    """Square roots of a rain grid, in units of `unit` mm, at each smoothing scale.
+
+    Scales and shifts are counted in cells, or in km (up to 3 cells) where the cells are smaller than that.
+    """
+
+    def __init__(self, grid: xr.DataArray, plane: Plane, unit: float) -> None:
+        self.grid, self.cell_km = grid, np.array(cell_size_km(grid, plane))
+        step = float(np.clip(1 / self.cell_km.mean(), 1, 3))
+        self.shift_sd = _SHIFT_SD * step
+        self.shift_limit = int(np.ceil(_SHIFT_LIMIT * self.shift_sd))
+        root = np.sqrt(filled(grid.values) / np.float32(unit))
+        middle, coarse = (gaussian_filter(root, scale * step, mode="nearest") for scale in SCALES[1:])
+        spread = gaussian_filter(
+            (root - (coarse if X.get("rc") else middle)) ** 2, X.get("rs", 2.0) * step, mode="nearest"
+        )
+        # The floor keeps the gradient of a power finite where the grid is dry.
+        self.layers = np.stack([root, middle, coarse, np.sqrt(spread)], axis=-1) + np.float32(1e-12)
+
+    def patches(self, sites: Sites, reach: int) -> tuple[np.ndarray, np.ndarray]:
+        """The cells within `reach` of each site, and the site's fractional place among them."""
+        index = fractional_index(self.grid, sites)
+        corner, span = index.astype(int) - reach, np.arange(2 * reach + 2)
+        rows, columns = (np.clip(corner[:, axis, None] + span, 0, self.layers.shape[axis] - 1) for axis in (0, 1))
+        return self.layers[rows[:, :, None], columns[:, None, :]], index - corner
+
+
+class StaticTerms:
+    """The intercept, covariates, elevation and, from a DEM, the height and tilt of the surrounding terrain."""
+
+    def __init__(self, scene: Scene, layers: tuple[str, ...], gauges: Sites) -> None:
+        self._scene = scene
+        self._scalers = {name: Standardiser.of(scene, name, gauges) for name in layers if name not in scene.grids}
+        self._dem = scene.dem if ELEVATION in layers and X.get("terrain", 1) else None
+        self.names = ["intercept", *self._scalers]
+        if self._dem is not None:
+            self.names += ["relief", "slope east", "slope north"]
+            around = self._surroundings(gauges)
+            self._centre, self._spread = around.mean(axis=1), np.maximum(around.std(axis=1), 1e-9)
+            slopes = self._terrain[..., 1:]
+            self._spread = np.maximum(self._spread, [self._scalers[ELEVATION].spread / 4, *[slopes.std()] * 2])
+
+    @cached_property
+    def _terrain(self) -> np.ndarray:
+        assert self._dem is not None
+        cell_km = np.array(cell_size_km(self._dem, self._scene._plane))
+        smooth = gaussian_filter(filled(self._dem.values), np.minimum(_TERRAIN_KM / cell_km, 100), mode="nearest")
+        north, east = (
+            np.gradient(smooth, cell_km[axis], axis=axis) if smooth.shape[axis] > 1 else 0 * smooth for axis in (0, 1)
+        )
+        return np.stack([smooth, east, north], axis=-1).astype(np.float32)
+
+    def _surroundings(self, sites: Sites) -> np.ndarray:
+        assert self._dem is not None
+        around = interpolate(self._terrain, fractional_index(self._dem, sites), 0.0, 0.0).astype(float)
+        around[0] -= self._scene._layer(ELEVATION, sites)
+        return np.where(np.isnan(sites.sample(self._dem)), 0.0, around)
+
+    def design(self, sites: Sites) -> np.ndarray:
+        columns = [np.ones(len(sites))]
+        columns += [scale(self._scene._layer(name, sites)) for name, scale in self._scalers.items()]
+        if self._dem is not None:
+            # Terrain far outside the gauges' experience must not be extrapolated to without limit.
+            standard = (self._surroundings(sites) - self._centre[:, None]) / self._spread[:, None]
+            columns += list(3 * np.tanh(standard / 3))
+        return np.column_stack(columns)

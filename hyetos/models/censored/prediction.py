@@ -1,0 +1,57 @@
+"""Rain at new places, from the censored field's posterior."""
+
+from functools import partial
+
+import numpy as np
+
+from hyetos.data.sites import Sites
+from hyetos.inference.censored.density import GRID_TERMS, grid_features
+from hyetos.inference.sampling import Trace
+from hyetos.models.censored.drift import fractional_index, interpolate
+from hyetos.models.censored.setup import Setup
+from hyetos.models.latent import LatentDraw, predict_latent
+from hyetos.models.prediction import Prediction, Request
+from hyetos.spatial.covariance import Correlation
+
+
+def _to_rain(
+    latent: np.ndarray, power: np.float32, unit: float, wet_threshold: float, rounding: np.random.Generator | None
+) -> np.ndarray:
+    """A gauge's rounding is added as noise, since a gauge that is not in the fit may have another resolution."""
+    rain = np.float32(unit) * np.maximum(1 + power * latent, np.float32(1e-3)) ** (1 / power)
+    wet = rain >= wet_threshold
+    if rounding is not None:
+        rain = np.maximum(rain + wet_threshold * (2 * rounding.random(rain.shape, np.float32) - 1), wet_threshold)
+    return rain * wet
+
+
+def predict(setup: Setup, posterior: Trace, sites: Sites, request: Request) -> Prediction:
+    static = setup.static.design(sites)
+    places = [fractional_index(grid.grid, sites) for grid in setup.grids.values()]
+    rounding = request.rng if sites.gauge_like else None
+
+    def draw(index: int) -> LatentDraw:
+        state = {name: values[index] for name, values in posterior.items()}
+        power, nugget = np.float32(state["power"]), state["nugget"]
+        fixed, slopes = np.split(state["beta"], [static.shape[1]])
+        trend, log_amplitude = static @ fixed, 0.0
+        for number, grid in enumerate(setup.grids.values()):
+            layers = interpolate(grid.layers, places[number], *state["shift"][number])
+            features = np.array(grid_features.py_func(*layers, power))
+            trend += slopes.reshape(-1, GRID_TERMS)[number].astype(np.float32) @ features[:GRID_TERMS]
+            log_amplitude += state["growth"].astype(np.float32) @ features[GRID_TERMS:] / len(places)
+        amplitude, noise_sd = state["sd"] * np.exp(log_amplitude), 0.0
+        if sites.gauge_like:
+            # A sound gauge's error is at most of the field's size. Under ν near 2 the mean would be infinite.
+            mixing = state["nu"] / request.rng.chisquare(state["nu"], len(sites))
+            noise_sd = amplitude * np.minimum(np.sqrt(nugget * mixing), 1.0)
+        a, b = state["anisotropy"]
+        ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
+        field = Correlation(state["range_km"], "exponential", ratio, bearing, state["smoothness"], state["broad_share"])
+        link = partial(
+            _to_rain, power=power, unit=setup.unit, wet_threshold=setup.gauges.wet_threshold, rounding=rounding
+        )
+        residual = setup.kernel.unpack(state)[1].field
+        return LatentDraw(field, residual, nugget, trend, amplitude, noise_sd, link, amplitude * np.sqrt(nugget))
+
+    return predict_latent(draw, posterior["sd"].size, setup.gauges.sites[setup.order], sites, request)

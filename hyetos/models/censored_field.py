@@ -1,0 +1,111 @@
+"""Power-transformed rain as a Gaussian field that is censored where it is dry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from hyetos.data.scene import Scene
+from hyetos.data.sites import Sites
+from hyetos.inference.censored.kernel import SUSPECT_BEYOND
+from hyetos.inference.censored.leave_one_out import interval_logp, surprise
+from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model
+from hyetos.models.base import BayesianModel
+from hyetos.models.censored.prediction import predict
+from hyetos.models.censored.setup import DIMS, Setup
+from hyetos.models.drift import check_elevation, drift_layers
+from hyetos.models.prediction import Prediction, Request
+from hyetos.models.settings import Neighbours
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CensoredField(BayesianModel):
+    """A latent Gaussian field with dry areas, displaced grids, terrain, and gauges that may be broken.
+
+        z(s) = trend(s) + amplitude(s)·x(s),   rain = unit·(1 + power·z)^(1 / power), and dry below a threshold
+        a gauge reads the rain of  z + amplitude·√nugget·error,   error ~ StudentT(ν),   rounded to its resolution
+
+    The trend regresses on each grid at three smoothing scales after an unknown `shift`, and on terrain and
+    covariates. The amplitude grows with the grids' wetness and roughness. The field x has two scales, anisotropy
+    and a nugget. The posterior mean of `suspect` is the probability that a gauge is broken.
+
+    Parameters
+    ----------
+    elevation
+        Whether terrain enters the trend; by default, when the scene has a DEM.
+    neighbours
+        Above 130 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
+    """
+
+    elevation: bool | None = None
+    neighbours: Neighbours | None = 15
+
+    _samplers = ("censored", "nuts")
+    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 400, "tune": 300}
+    _fold_defaults: ClassVar[dict[str, int]] = {"chains": 1}
+    _unmonitored = ("error", "suspect", "amount", "depth")
+
+    def _priors(self) -> dict[str, str]:
+        return {
+            "power": "LogitNormal(median 0.5, logit sd 0.4)",
+            "beta": "Normal: the grids share a slope near 1; terrain and covariates are centred on 0",
+            "shift": "Normal(0, 1.5 cells) north and east, for each grid",
+            "sd": "LogNormal(median 0.8 × the spread of the transformed readings, log sd 0.8)",
+            "growth": "Normal",
+            "range_km": "LogNormal(median 0.3 × the network's extent, log sd 1)",
+            "anisotropy": "Normal(0, 0.4): its length is the log of the ratio of the ranges",
+            "smoothness": "LogitNormal(median 0.5, logit sd 1.5)",
+            "broad_share": "LogitNormal(median 0.27, logit sd 1.2)",
+            "nugget": "LogNormal(median 0.1, log sd 1.2)",
+            "nu": "penalised complexity, P(ν < 10) = 0.5",
+        }
+
+    def _check(self, scene: Scene) -> None:
+        super()._check(scene)
+        check_elevation(scene, self.elevation)
+        if self.neighbours is None:
+            self._check_exact_size(scene)
+
+    def _layers(self, scene: Scene) -> tuple[str, ...]:
+        return drift_layers(scene, self.elevation)
+
+    def _setup(self, scene: Scene) -> Setup:
+        return Setup(scene, self._layers(scene), self.neighbours)
+
+    def _declare(self, scene: Scene) -> Any:
+        from hyetos.models.censored.declaration import declare
+
+        self._check_exact_size(scene)
+        return declare(self._setup(scene))
+
+    def _step_method(self, scene: Scene, model: Any) -> Any:
+        from hyetos.inference.kernel_step import KernelStep
+
+        setup = self._setup(scene)
+        own = {"nu", "error", "amount", "depth", *(parameter.name for parameter in setup.parameters)}
+        return KernelStep([rv for rv in model.free_RVs if rv.name in own], setup.kernel, model=model)
+
+    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        setup = self._setup(scene)
+        if sampling.sampler != "nuts":
+            return sample_kernel(setup.kernel, sampling, DIMS, setup.coords)
+        groups = sample_model(self._declare(scene), sampling, target_accept=0.9)
+        suspect = np.abs(_at_each_draw(surprise, setup, groups["posterior"])) > SUSPECT_BEYOND
+        groups["posterior"]["suspect"] = (("chain", "draw", "station"), suspect.astype(np.int8))
+        return groups
+
+    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        return predict(self._setup(scene), flat_draws(groups["posterior"]), sites, request)
+
+    def _log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
+        return _at_each_draw(interval_logp, self._setup(scene), groups["posterior"])
+
+
+def _at_each_draw(function: Callable[..., np.ndarray], setup: Setup, posterior: xr.Dataset) -> np.ndarray:
+    """(chain, draw, gauge) values of a function of the sampler's problem and state."""
+    draws, kernel = flat_draws(posterior), setup.kernel
+    states = ({name: values[index] for name, values in draws.items()} for index in range(draws["sd"].size))
+    rows = np.array([function(kernel.problem, *kernel.unpack(state)) for state in states])
+    return rows[:, np.argsort(setup.order)].reshape(*posterior["sd"].shape, -1)

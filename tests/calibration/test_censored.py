@@ -1,0 +1,55 @@
+"""Simulation-based calibration. The priors scale with the data, so here they are fixed at one scene's."""
+
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+import hyetos as hy
+from hyetos.data.simulate import simulate_storm
+from hyetos.inference import pc_prior
+from hyetos.inference.censored import density
+from hyetos.spatial.covariance import Correlation
+from tests.calibration.ranks import assert_uniform
+
+pytestmark = pytest.mark.slow
+
+GAUGES, KEPT = 25, 49
+SCENE = simulate_storm(4, gauges=GAUGES, cells=24).scene
+
+
+def simulate(template, rng):
+    truth = {p.name: p.natural(rng.normal(p.mean, p.sd)) for p in template.parameters}
+    truth["nu"] = pc_prior.quantile(rng.random())
+    theta = np.concatenate([np.ravel(p.free(truth[p.name])) for p in template.parameters])
+    problem = template.kernel.problem
+    work = density.allocate(problem)
+    density.set_features(problem, theta, work)
+    density.set_trend(problem, theta, work)
+    a, b = truth["anisotropy"]
+    ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
+    shape = Correlation(truth["range_km"], "exponential", ratio, bearing, truth["smoothness"], truth["broad_share"])
+    field = rng.multivariate_normal(
+        np.zeros(GAUGES), shape.between(problem.xy, problem.xy) + truth["nugget"] * np.eye(GAUGES)
+    )
+    latent = work.trend + work.amplitude * (field + np.sqrt(truth["nugget"]) * rng.standard_t(truth["nu"], GAUGES))
+    rain = template.unit * np.maximum(1 + truth["power"] * latent, 0) ** (1 / truth["power"])
+    return truth, np.round(rain, 1)[np.argsort(template.order)]
+
+
+def ranks(replicates):
+    model, rng, found = hy.CensoredField(), np.random.default_rng(0), defaultdict(list)
+    template = model._setup(SCENE)
+    for _ in range(replicates):
+        truth, readings = simulate(template, rng)
+        setup = model._setup(SCENE._replace(gauges=SCENE.gauges.copy(data={"precip": readings[None]})))
+        setup.unit, setup.grids, setup.parameters = template.unit, template.grids, template.parameters
+        trace, _ = setup.kernel.run(rng, 300, 10 * KEPT)
+        for name, value in truth.items():
+            for index, rank in enumerate(np.ravel((trace[name][::10] < value).sum(axis=0))):
+                found[f"{name}{index}"].append(rank)
+    return found
+
+
+def test_ranks_are_uniform():
+    assert_uniform(ranks(200), KEPT)
