@@ -20,7 +20,7 @@ from hyetos.inference.nu_step import NuStep
 from hyetos.inference.pc_distribution import PCDegreesOfFreedom
 
 MODEL = hy.RobustFusion.published(input="raw")
-NUTS = {"draws": 750, "tune": 400, "chains": 2, "cores": 1}
+NUTS = {"draws": 500, "tune": 400, "chains": 2, "cores": 1}
 
 
 def literal(problem):

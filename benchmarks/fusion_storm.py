@@ -1,6 +1,6 @@
 """Whether RobustFusion keeps the storm: its peak, total and held-out scores against its input's, at 12 km.
 
-    python -m benchmarks.fusion_storm [--published] [--fine]
+    python -m benchmarks.fusion_storm [--published] [--fine] [--maps-only]
 
 The radar is averaged to 12 km first. With --fine it stays at 1 km under a 12 km lattice, and maps are compared there.
 """
@@ -29,28 +29,23 @@ def storm_scene(name, fine=False):
     return hy.Scene(scene.gauges, {"radar": coarse})
 
 
-def kept_shares(model, scene, **sampling):
+def kept_shares(model, scene):
     """For each hour, the fused peak and total over the input's, where the radar sees."""
     rows = {}
     for time in scene.times:
         hour = scene.sel(time=time)
         radar = hour._field("radar")
         sites = Sites.of_grid(radar, hour._plane)[np.isfinite(radar.values).ravel()]
-        fit = model.fit(hour, seed=1, **sampling)
+        fit = model.fit(hour, seed=1, **SHORT)
         fused, given = (one._predict_step(sites, 0, 0, 1).mean for one in (fit, model.input.fit(hour, seed=1)))
-        figures = fit._pieces[0].convergence
-        rows[time] = {
-            "peak": fused.max() / given.max(),
-            "total": fused.sum() / given.sum(),
-            "rhat": figures.rhat_max,
-            "ess": figures.ess_bulk_min,
-        }
+        rhat = fit._pieces[0].convergence.rhat_max
+        rows[time] = {"peak": fused.max() / given.max(), "total": fused.sum() / given.sum(), "rhat": rhat}
     return pd.DataFrame(rows).T
 
 
 def held_out(model, scene):
     pairs = {"input": model.input, "fused": model}
-    scores = {label: hy.cross_validate(one, scene, **SHORT).scores for label, one in pairs.items()}
+    scores = {label: hy.cross_validate(one, scene).scores for label, one in pairs.items()}
     return pd.DataFrame(scores).T[["n", "rmse", "crps", "cover90", "bias_percent"]]
 
 
@@ -58,14 +53,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--published", action="store_true")
     parser.add_argument("--fine", action="store_true")
+    parser.add_argument("--maps-only", action="store_true", help="skip the cross-validation")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     model = (hy.RobustFusion.published if options.published else hy.RobustFusion)(cell_km=CELL_KM)
     for name in ("nrw", "germany"):
         scene = storm_scene(name, options.fine)
-        sampling = SHORT if options.published or options.fine else {}
-        for table in (kept_shares(model, scene, **sampling), held_out(model, scene)):
-            print(name, table.round(3).to_string(), sep="\n", flush=True)
+        for measure in (kept_shares,) if options.maps_only else (kept_shares, held_out):
+            print(name, measure(model, scene).round(3).to_string(), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -21,8 +21,8 @@ from hyetos.inference.sampling import Kernel, State, Stats
 from hyetos.inference.walks import adapt, propose
 from hyetos.spatial.covariance import Correlation
 
-_FIELD_SWEEPS = 4
-_PROPOSAL_FREEDOM = 4
+_FEWEST_SWEEPS, _MOST_SWEEPS = 3, 24  # of the field, to one update of the rest
+_T_FREEDOM = 4
 _FEWEST_TO_FIT = 40  # tuning draws from which an independence proposal is made
 
 
@@ -117,7 +117,7 @@ class FieldKernel(Kernel):
         precision, heading = self._covariance(state).precision, np.exp(1j * state["direction"][self._order])
         weighted = precision @ self._problem.residual(state)[self._order]
         gain, sill = float(state["windward_gain"]), float(state["sill"])
-        for _ in range(_FIELD_SWEEPS):
+        for _ in range(_FEWEST_SWEEPS):
             turn_blocks(self._blocks, heading, self._tilt, precision, weighted, gain, sill, rng)
         return {"direction": np.angle(heading)[self._rank]}, {}
 
@@ -138,6 +138,7 @@ class DirectionKernel(FieldKernel):
 
     def start(self, rng: np.random.Generator) -> State:
         self._walk, self._tuned = np.diag([0.6, 0.6]), list[np.ndarray]()
+        self._sweeps = float(_FEWEST_SWEEPS)
         self._fitted: tuple[np.ndarray, np.ndarray] | None = None
         direction, logs = super().start(rng)["direction"], rng.uniform(self._low, self._high)
         depth = np.full(self._dry.size, np.sqrt(self._problem.sill_scale))
@@ -153,6 +154,7 @@ class DirectionKernel(FieldKernel):
             current = self._jump(current, columns, rng) if independent else self._step(current, columns, rng, tuning)
         if tuning:
             self._tuned.append(current.covariance.logs)
+            self._sweeps += 0.05 * (self._sweeps_wanted(state, covariance) - self._sweeps)
         self._last = current.covariance
         return self._draw_rest(current, direction, depth, rng), {"accepted": float(self._last is not covariance)}
 
@@ -168,6 +170,12 @@ class DirectionKernel(FieldKernel):
         log_field = (np.exp(-1j * angle) @ (self._problem.coupling @ np.exp(1j * angle))).real / 2
         return float(log_marginal - covariance.logs.sum() + log_sill + log_slopes + log_field)
 
+    def _sweeps_wanted(self, state: State, covariance: _Covariance) -> float:
+        """The field takes smaller steps, so more of them, the better the gauges pin it or the more are dry."""
+        pinning = np.mean(np.abs(self._tilt) ** 2 * covariance.precision.diagonal()) / state["sill"]
+        wanted = 2 + 1.5 * state["windward_gain"] * np.sqrt(pinning) + 10 * self._dry.size / self._order.size
+        return float(np.clip(wanted, _FEWEST_SWEEPS, _MOST_SWEEPS))
+
     def _columns(self, direction: np.ndarray, depth: np.ndarray) -> np.ndarray:
         columns = np.vstack([self._design.T, exposure(self._tilt, direction), self._offsets]).T
         columns[self._dry, -1] -= depth
@@ -182,7 +190,7 @@ class DirectionKernel(FieldKernel):
         direction, depth = state["direction"][self._order], np.array(state.get("dry_depth", np.zeros(0)))
         heading, gain, sill = np.exp(1j * direction), float(state["windward_gain"]), float(state["sill"])
         weighted = precision @ (self._columns(direction, depth)[:, -2:] @ [-gain, 1])
-        for _ in range(_FIELD_SWEEPS):
+        for _ in range(round(self._sweeps)):
             turn_blocks(self._blocks, heading, self._tilt, precision, weighted, gain, sill, rng)
             if depth.size:
                 redraw_depths(self._dry, depth, precision, weighted, sill, rng)
@@ -215,12 +223,10 @@ class DirectionKernel(FieldKernel):
             seen = np.array(self._tuned[len(self._tuned) // 4 :])
             self._fitted = seen.mean(axis=0), np.linalg.cholesky(np.cov(seen.T) + 1e-3 * np.eye(2))
         centre, spread = self._fitted
-        new = rng.standard_normal(2) * np.sqrt(_PROPOSAL_FREEDOM / rng.chisquare(_PROPOSAL_FREEDOM))
+        new = rng.standard_normal(2) * np.sqrt(_T_FREEDOM / rng.chisquare(_T_FREEDOM))
         old = np.linalg.solve(spread, current.covariance.logs - centre)
         trial, log_ratio = self._trial(current, centre + spread @ new, columns)
-        hastings = (_PROPOSAL_FREEDOM / 2 + 1) * np.log(
-            (_PROPOSAL_FREEDOM + new @ new) / (_PROPOSAL_FREEDOM + old @ old)
-        )
+        hastings = (_T_FREEDOM / 2 + 1) * np.log((_T_FREEDOM + new @ new) / (_T_FREEDOM + old @ old))
         return trial if log_ratio + hastings + rng.standard_exponential() > 0 else current
 
     def _draw_rest(

@@ -52,35 +52,31 @@ def _draw_turn(first: complex, second: complex, rng: np.random.Generator) -> com
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _outside_pull(blocks: Blocks, heading: np.ndarray, place: int, start: int, stop: int) -> complex:
-    total = 0j
-    for link in range(blocks.row_starts[place], blocks.row_starts[place + 1]):
-        other = blocks.neighbours[link]
-        if not start <= other < stop:
-            total += blocks.coupling[link] * heading[other]
-    return total
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def turn_blocks(
     blocks: Blocks, heading: np.ndarray, tilt: np.ndarray, precision: np.ndarray, weighted: np.ndarray,
     gain: float, sill: float, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Turn each block in sequence. `weighted` is precision @ (values − gain·exposure), and is kept so."""
+    _, spans, row_starts, neighbours, coupling = blocks
     count = heading.size
-    along, across = np.empty(count), np.empty(count)
-    for block in range(len(blocks.spans)):
-        start, stop = blocks.spans[block, 0], blocks.spans[block, 1]
-        along[:], across[:] = 0.0, 0.0
+    along, across = np.zeros(count), np.zeros(count)
+    for block in range(len(spans)):
+        start, stop = spans[block, 0], spans[block, 1]
         first, second = 0j, 0j
         for i in range(start, stop):
-            first += heading[i] * _outside_pull(blocks, heading, i, start, stop).conjugate()
-            effect, row = gain * heading[i] * tilt[i].conjugate(), precision[i]
+            real, imaginary = 0.0, 0.0
+            for link in range(row_starts[i], row_starts[i + 1]):
+                other = neighbours[link]
+                weight = coupling[link] * ((other < start) | (other >= stop))
+                real += weight * heading[other].real
+                imaginary += weight * heading[other].imag
+            first += heading[i] * complex(real, -imaginary)
+            effect = gain * heading[i] * tilt[i].conjugate()
             for j in range(count):
-                along[j] += effect.real * row[j]
-                across[j] += effect.imag * row[j]
+                along[j] += effect.real * precision[i, j]
+                across[j] += effect.imag * precision[i, j]
         for i in range(start, stop):
-            effect = gain * heading[i] * tilt[i].conjugate() / sill
+            effect = gain / sill * heading[i] * tilt[i].conjugate()
             first += effect * (weighted[i] + along[i])
             second -= 0.25 * effect * complex(along[i], across[i])
         turn = _draw_turn(first, second, rng)
@@ -88,12 +84,15 @@ def turn_blocks(
             heading[i] *= turn
         for j in range(count):
             weighted[j] += (1 - turn.real) * along[j] + turn.imag * across[j]
+            along[j], across[j] = 0.0, 0.0
     # A direction and its mirror image about the aspect expose a slope equally, so only the prior tells them apart.
     for i in range(count):
         if tilt[i] != 0:
-            mirrored = heading[i].conjugate() * (tilt[i] * (1 / abs(tilt[i]))) ** 2
-            change = ((mirrored - heading[i]) * _outside_pull(blocks, heading, i, i, i + 1).conjugate()).real
-            if change + rng.standard_exponential() > 0:
+            mirrored = heading[i].conjugate() * tilt[i] * tilt[i] * (1 / (tilt[i].real ** 2 + tilt[i].imag ** 2))
+            pull = 0j
+            for link in range(row_starts[i], row_starts[i + 1]):
+                pull += coupling[link] * heading[neighbours[link]]
+            if ((mirrored - heading[i]) * pull.conjugate()).real + rng.standard_exponential() > 0:
                 heading[i] = mirrored
 
 

@@ -42,14 +42,15 @@ class MarsField:
     ) -> tuple[int, Jump]:
         """The range, with w and σ² integrated out; then the terms, with the coefficients integrated out too."""
         jumper, proposal = self.jumper, index + (-2, -1, -1, 1, 1, 2)[int(6 * rng.random())]
+        work, now = work or Workspace(), self.at(index)
+        jumper.prepare(spline, values, now.errors, work)
         if 0 <= proposal < self.ranges.size:
-            residual, weights = values - spline(jumper.scaled, jumper.knots), spline.weights
+            then, weights = self.at(proposal), spline.weights
             shape = jumper.variance[0] + (values.size + weights.size) / 2
-            rate = jumper.variance[1] + weights**2 @ spline.precisions(jumper.prior) / 2
-            now, then = (
-                -at.half_log_determinant - shape * np.log(rate + at.errors.squared_norm(residual) / 2)
-                for at in (self.at(index), self.at(proposal))
-            )
-            if -rng.standard_exponential() < then - now:
+            rate = 2 * jumper.variance[1] + weights**2 @ spline.precisions(jumper.prior)
+            misfit = then.errors.squared_norm(values - spline(jumper.scaled, jumper.knots))
+            log_ratio = shape * np.log((rate + work.squared_residual(weights)) / (rate + misfit))
+            if -rng.standard_exponential() < log_ratio + now.half_log_determinant - then.half_log_determinant:
                 index = proposal
-        return index, jumper(spline, values, self.at(index).errors, rng, work=work)
+                jumper.prepare(spline, values, then.errors, work)
+        return index, jumper.move(spline, work, rng)

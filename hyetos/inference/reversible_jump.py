@@ -25,6 +25,8 @@ _BIRTH, _DEATH, _CHANGE = range(3)
 KNOWN_VARIANCE = (0.0, 0.0)
 _BLOCK = 2048  # places whose columns fit in the cache together
 
+type Linear = tuple[tuple[np.ndarray, float], ...]  # further columns, each with the prior variance of its slope
+
 
 class Errors(NamedTuple):
     """K: the square roots of the weights, U, and the inverse Cholesky factor of I + Uᵀ diag(weights) U."""
@@ -72,7 +74,7 @@ class Workspace:
     """
 
     def __init__(self) -> None:
-        self.columns = self.projected = self.gram = np.empty((0, 0))
+        self.columns = self.projected = self.gram = self.precision = np.empty((0, 0))
         self.errors: Errors | None = None
         self.terms = b""
 
@@ -80,6 +82,11 @@ class Workspace:
         if not self.columns.size:
             self.columns, self.gram = np.empty((rows, errors.root_weights.size)), np.zeros((rows, rows))
             self.projected = np.zeros((rows, len(errors.whiten)))
+
+    def squared_residual(self, weights: np.ndarray) -> float:
+        """(response − B weights)ᵀ K⁻¹ (response − B weights), without a pass over the places."""
+        signed = np.concatenate([[-1.0], weights])
+        return float(signed @ self.gram[: signed.size, : signed.size] @ signed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,41 +99,35 @@ class Jumper:
     variance: tuple[float, float]
     moves: int
 
-    def __call__(
-        self,
-        spline: Spline,
-        response: np.ndarray,
-        errors: Errors,
-        rng: np.random.Generator,
-        linear: tuple[tuple[np.ndarray, float], ...] = (),
-        work: Workspace | None = None,
-    ) -> Jump:
-        """`linear` holds further columns, each with the prior variance of its slope."""
-        prior, fixed, work = self.prior, 1 + len(linear), work or Workspace()
-        work.reserve(2 + fixed + prior.max_terms, errors)
-        known = work.errors is errors and work.terms == spline.terms[: spline.count].tobytes()
-        precision = np.full(len(work.columns), 1 / spline.scale)
-        for row, (values, spread) in enumerate([(response, np.inf), (1.0, prior.intercept_variance), *linear]):
+    def prepare(
+        self, spline: Spline, response: np.ndarray, errors: Errors, work: Workspace, linear: Linear = ()
+    ) -> None:
+        """Fill the workspace for `move`."""
+        first, terms = 2 + len(linear), spline.terms[: spline.count]
+        work.reserve(first + self.prior.max_terms + 1, errors)
+        known = work.errors is errors and work.terms == terms.tobytes()
+        work.errors, work.terms = errors, terms.tobytes()
+        work.precision = np.full(len(work.columns), 1 / spline.scale)
+        for row, (values, spread) in enumerate([(response, np.inf), (1.0, self.prior.intercept_variance), *linear]):
             np.multiply(values, errors.root_weights, out=work.columns[row])
-            precision[row] = 1 / spread
+            work.precision[row] = 1 / spread
+        stale = first + len(terms) if not known else first if linear else 1
+        _renew(terms, first, stale, work.columns, work.projected, work.gram, self.scaled, self.knots, errors)
+
+    def __call__(self, spline: Spline, response: np.ndarray, errors: Errors, rng: np.random.Generator) -> Jump:
+        work = Workspace()
+        self.prepare(spline, response, errors, work)
+        return self.move(spline, work, rng)
+
+    def move(self, spline: Spline, work: Workspace, rng: np.random.Generator) -> Jump:
+        prior, (shape, rate) = self.prior, self.variance
         terms, moves = spline.terms.copy(), self.moves if prior.max_terms else 0
-        shape, rate = self.variance
-        _renew(
-            terms[: spline.count],
-            1 + fixed,
-            known,
-            work.columns,
-            work.projected,
-            work.gram,
-            self.scaled,
-            self.knots,
-            errors,
-        )
         count, weights, field, variance, acceptance = _jump(
-            terms, spline.count, work.columns, work.projected, work.gram, precision, self.scaled, self.knots, errors,
-            float(prior.mean_terms), float(shape), float(rate), moves, rng,
+            terms, spline.count, work.columns, work.projected, work.gram, work.precision, self.scaled, self.knots,
+            work.errors, float(prior.mean_terms), float(shape), float(rate), moves, rng,
         )  # fmt: skip
-        work.errors, work.terms, active = errors, terms[:count].tobytes(), weights[fixed:]
+        fixed = weights.size - count
+        work.terms, active = terms[:count].tobytes(), weights[fixed:]
         scale = (prior.scale[1] + active @ active / (2 * variance)) / rng.gamma(prior.scale[0] + count / 2)
         idle = rng.normal(0, np.sqrt(variance * scale), prior.max_terms - count)
         moved = Spline(count, terms, np.concatenate([active, idle]), weights[0], scale)
@@ -239,7 +240,7 @@ def _move_row(source: int, target: int, columns: np.ndarray, projected: np.ndarr
 def _renew(
     terms: np.ndarray,
     first: int,
-    known: bool,
+    stale: int,
     columns: np.ndarray,
     projected: np.ndarray,
     gram: np.ndarray,
@@ -247,9 +248,8 @@ def _renew(
     knots: np.ndarray,
     errors: Errors,
 ) -> None:
-    """The products of all columns or, if those among the terms are `known`, of the rows before the `first` term."""
+    """The products of the leading `stale` rows with all that are in use. The terms start at the row `first`."""
     used = first + len(terms)
-    stale = first if known else used
     for row in range(first, stale):
         _copy(errors.root_weights, columns[row])
         multiply_by_term(columns[row], terms[row - first], scaled, knots)

@@ -60,7 +60,7 @@ class MoistureFlux(BayesianModel):
     _needs = ("dem",)
     _max_gauges = DENSE_UP_TO
     _samplers = ("blocks", "nuts")
-    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 400, "tune": 200}
+    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 300, "tune": 100}
 
     @classmethod
     def published(cls) -> Self:

@@ -41,7 +41,8 @@ class RobustFusion(BayesianModel):
     errors
         Normal or t errors for the gauges (first letter) and for the input (second letter).
     input
-        The model whose map is fused, or its name; "raw" is the grid as it is. It is fitted to the same scene.
+        The model whose map is fused, or its name; "raw" is the grid as it is. It is fitted to the same scene,
+        so an input that uses the gauges, as RIDW does, makes them count twice.
     cell_km
         The lattice's cell size, rounded to whole cells of the grid. By default the smallest that gives at most
         1,000 cells.
@@ -58,9 +59,11 @@ class RobustFusion(BayesianModel):
     gauge_tails: Literal["independent", "joint"] = "independent"
     form: Literal["local", "published"] = "local"
 
+    _min_gauges = 4  # RIDW's three, and one to hold out
     _max_gauges = 3000
     _samplers = ("gibbs", "nuts", "nuts+nu")
     _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 750, "tune": 100}
+    _fold_defaults: ClassVar[dict[str, int]] = {"draws": 150, "tune": 40, "chains": 1}
     _unmonitored = tuple(_DIMS)
 
     @classmethod
@@ -69,8 +72,8 @@ class RobustFusion(BayesianModel):
 
         It has one τ² for dry and wet ground alike, so dry ground shrinks τ² until the storm looks like error.
         The default form lets the ICAR's scale follow the input's local steepness, which is what keeps the storm.
-        It also works on square roots, holds α₁ near its prior, keeps the input's detail within cells, and learns
-        the gauges' errors from input values that were made without them.
+        It also works on square roots, holds α₁ near its prior, keeps the input's detail within cells, learns
+        the gauges' errors from input values that were made without them, and counts those errors as rain.
         """
         return cls(**{"gauge_tails": "joint", "form": "published", **settings})
 
@@ -111,7 +114,7 @@ class RobustFusion(BayesianModel):
         if self.input._min_gauges > self._min_gauges:
             check_gauge_count(self.input, scene)
         blocks = Blocks.of(scene, self.cell_km)
-        if self.cell_km is None:
+        if self.cell_km is None and (scene.grids or scene.dem is not None):
             blocks.announce()
         groups = fit_input(self.input, scene, blocks, seed, cross_fit=self.form == "local")
         return self._setup(scene, groups, blocks), groups

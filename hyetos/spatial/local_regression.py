@@ -24,7 +24,8 @@ class Smoother(NamedTuple):
     def weights(self, places: np.ndarray, targets: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For chunks of targets, (targets, neighbours) each: the gauges, and the weights of their values.
 
-        The polynomial is not extrapolated beyond the box that holds the neighbours.
+        The polynomial is not extrapolated beyond the box that holds the neighbours, and gives way to their
+        weighted mean where it would be noisier than a single reading.
         """
         places, targets = places[:, self.columns], targets[:, self.columns]
         tree, step = KDTree(places), max(_CHUNK_VALUES // self.neighbours, 1)
@@ -38,7 +39,8 @@ class Smoother(NamedTuple):
             if self.order:
                 near = places[nearest]
                 centre = np.clip(there, near.min(axis=1), near.max(axis=1))
-                kernel = _intercept_weights((near - centre[:, None]) / bandwidth[..., None], kernel, self.order)
+                offsets = (near - centre[:, None]) / bandwidth[..., None]
+                kernel = _steadied(_intercept_weights(offsets, kernel, self.order), kernel)
             yield nearest, kernel
 
     def predict(self, places: np.ndarray, values: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +68,15 @@ def _intercept_weights(offsets: np.ndarray, kernel: np.ndarray, order: int) -> n
     # The ridge spares the intercept, so the weights sum to one even for gauges on a line.
     normal = weighted @ design.mT + _RIDGE * (unit - np.diag(unit[0]))
     return (np.linalg.solve(normal, unit[:, :1]).mT @ weighted)[:, 0]
+
+
+def _steadied(weights: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """The weights, moved towards the kernel just far enough for their squares to sum to at most one."""
+    change = weights - kernel
+    length, overlap = (change**2).sum(axis=1), (change * kernel).sum(axis=1)
+    room = np.maximum(1 - (kernel**2).sum(axis=1), 0)
+    share = (np.sqrt(overlap**2 + length * room) - overlap) / np.maximum(length, 1e-300)
+    return kernel + np.minimum(share, 1)[:, None] * change
 
 
 def choose_smoother(

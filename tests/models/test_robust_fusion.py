@@ -8,7 +8,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import hyetos as hy
-from benchmarks import fusion_storm
+from benchmarks import fusion_simulated, fusion_storm
 from hyetos.data.simulate import simulate_storm
 from hyetos.data.simulate_fusion import PARAMETERS, simulate_fusion
 from hyetos.diagnostics.balanced_loss import balanced_loss, compare_errors
@@ -34,10 +34,6 @@ def storm():
     return simulate_storm(2, gauges=60, cells=48)
 
 
-def rmse(fit, truth):
-    return float(np.sqrt(np.nanmean((fit.predict()["precip_mean"].values - truth.values) ** 2)))
-
-
 @pytest.mark.parametrize(
     "model", [hy.RobustFusion(errors="TT"), replace(THESIS, errors="TN"), THESIS], ids=["TT", "TN", "NT"]
 )
@@ -56,9 +52,35 @@ def test_the_kernel_has_the_declared_density(model):
 
 @pytest.mark.parametrize("model", [THESIS, hy.RobustFusion(input="raw")], ids=["published", "local"])
 def test_with_outlying_cells_t_errors_beat_normal_ones(model):
-    scene, truth = simulate_fusion(3, errors="NN", outliers=0.03)
-    normal, robust = (rmse(replace(model, errors=errors).fit(scene, **QUICK), truth) for errors in ("NN", "NT"))
-    assert robust < 0.9 * normal
+    rmse = fusion_simulated.with_outliers(model, 3, **QUICK)
+    assert rmse["NT"] < 0.9 * rmse["NN"]
+
+
+def test_gauges_correct_a_biased_grid_and_areal_means_keep_their_uncertainty():
+    model = hy.RobustFusion(input="raw", cell_km=8)
+    scores = pd.DataFrame([fusion_simulated.on_a_storm(model, seed) for seed in range(2)]).mean()
+    assert scores["fused rmse"] < 0.9 * scores["input rmse"]
+    assert scores["cover 25 km"] > 0.7  # about 25 squares; white noise in the members covers under half
+
+
+def test_a_large_grid_a_few_of_its_cells_and_points_there_agree():
+    scene = simulate_storm(2, gauges=40, cells=80).scene
+    fit, few = hy.RobustFusion(input="raw", cell_km=8).fit(scene, **QUICK | {"draws": 100}), slice(None, None, 8)
+    whole, part = fit.predict().isel(x=few, y=few), fit.predict(at=scene.dem.isel(x=few, y=few))
+    east, north = np.meshgrid(part["x"], part["y"])
+    points = fit.predict(at=pd.DataFrame({"x": east.ravel(), "y": north.ravel()}))
+    np.testing.assert_allclose(whole["precip_mean"], part["precip_mean"], rtol=0.02, atol=0.02)
+    np.testing.assert_allclose(points["precip_mean"][0], part["precip_mean"].values.ravel(), rtol=1e-3, atol=1e-4)
+    assert whole["precip_sd"].mean() == pytest.approx(float(part["precip_sd"].mean()), rel=0.1)
+
+
+def test_the_fewest_gauges_still_give_held_out_errors():
+    stations = small().gauges["station"].values
+    fit = hy.RobustFusion().fit(small().sel(station=stations[:4]), **QUICK)
+    gaps = fit.idata["constant_data"]["held_out_input"] - fit.idata["observed_data"]["precip"]
+    assert (abs(gaps) > 1e-3).all()
+    with pytest.raises(hy.InputError, match="leaves under its minimum of 4"):
+        hy.RobustFusion(input=hy.RobustFusion(input="raw")).fit(fit.scene, **QUICK)
 
 
 def test_independent_t_errors_discount_a_bad_gauge():
@@ -201,7 +223,9 @@ def test_the_parameters_of_each_variant_are_recovered(errors, tails):
         assert lower < PARAMETERS[name] < upper, name
     (lower, upper), true = posterior["field"].quantile([0.05, 0.95], ["chain", "draw"]), truth.values.ravel()
     true = true[posterior["cell"]]
-    assert ((lower < true) & (true < upper)).mean() == pytest.approx(0.9, abs=0.06)
+    cover = float(((lower < true) & (true < upper)).mean())
+    print(f"the field's cover: {cover:.3f}")
+    assert cover == pytest.approx(0.9, abs=0.06)
 
 
 @pytest.mark.slow
@@ -210,12 +234,16 @@ def test_default_settings_converge_at_the_size_of_the_thesis():
     assert posterior.sizes["cell"] == 726
     for name, values in posterior.data_vars.items():
         draws = values.transpose(..., "chain", "draw").values
-        assert array_stats.rhat(draws).max() <= 1.01 and array_stats.ess(draws).min() >= 400, name
+        rhat, ess = array_stats.rhat(draws).max(), array_stats.ess(draws).min()
+        print(f"{name}: R-hat {rhat:.4f}, ESS {ess:.0f}")
+        assert rhat <= 1.01 and ess >= 400, name
 
 
 @pytest.mark.slow
-def test_the_default_keeps_real_storms_and_covers_held_out_gauges(real_data):
-    model, scene = hy.RobustFusion(cell_km=12), fusion_storm.storm_scene("nrw")
-    shares, scores = fusion_storm.kept_shares(model, scene, **fusion_storm.SHORT), fusion_storm.held_out(model, scene)
+@pytest.mark.parametrize("name", ["nrw", "germany"])
+def test_the_default_keeps_real_storms_and_covers_held_out_gauges(real_data, name):
+    model, scene = hy.RobustFusion(cell_km=12), fusion_storm.storm_scene(name)
+    shares, scores = fusion_storm.kept_shares(model, scene), fusion_storm.held_out(model, scene)
+    print(shares.round(3), scores.round(4), sep="\n")
     assert (shares["peak"] >= 0.8).all() and (abs(shares["total"] - 1) <= 0.25).all()
     assert scores["rmse"]["fused"] <= 1.02 * scores["rmse"]["input"] and 0.85 <= scores["cover90"]["fused"] <= 0.95

@@ -75,7 +75,7 @@ def test_the_kernels_density_is_the_declared_one_and_its_gradient_is_right(prior
     kernel, state = settled(model, tiny_scene())
     now, declared = Parameters.from_state(state), model.build(tiny_scene())
     now.amount.count = now.occurrence.count = 3
-    logp, target = declared.compile_logp(mode="FAST_COMPILE"), kernel.target(now, now.amount.basis(*kernel.places))
+    logp, target = declared.compile_logp(mode="FAST_COMPILE"), kernel.target(now)
     scores = rng.standard_normal(state["log_rain"].size)
 
     def density(position, scores=scores):

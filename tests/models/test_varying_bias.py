@@ -139,7 +139,10 @@ def test_one_showery_hour_does_not_flood_the_map(real_data):
 
 
 def test_the_panel_maps_the_factor():
-    assert panel(recovered()[1]).axes[0].collections[0].get_array().shape == (20, 20)
+    on_map, by_station, *_ = panel(recovered()[1]).axes
+    assert on_map.collections[0].get_array().shape == (20, 20)
+    factors, ratios = (line.get_ydata() for line in by_station.lines[:2])
+    np.testing.assert_allclose(factors, ratios, rtol=0.15)
 
 
 @pytest.mark.slow

@@ -36,6 +36,15 @@ def test_a_polynomial_is_not_extrapolated_far_beyond_the_gauges():
     assert fit == pytest.approx(PLACES[:, 0].max() ** 2, rel=0.05)
 
 
+def test_a_fit_is_never_noisier_than_one_reading():
+    along = np.linspace(0, 100, 40)
+    valley = np.column_stack([along, along + NOISE[:40]])  # the corners of its box are far from every gauge
+    targets = np.array([[100.0, 0], [40, 60], [50, 50]])
+    fit, variance = Smoother((0, 1), 2, 30).predict(valley, 10 + NOISE[40:80], targets)
+    assert variance[:2] == pytest.approx(1) and variance[2] < 0.5
+    assert fit == pytest.approx(10, abs=3)
+
+
 @pytest.mark.parametrize("places", [np.zeros((20, 2)), np.outer(np.arange(20.0), [1, 2]), PLACES[:3]])
 def test_degenerate_networks_reproduce_a_constant(places):
     values = np.full(len(places), 2.0)

@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hyetos.data.scene import Scene
 from hyetos.diagnostics.maps import Canvas, wettest_step
 from hyetos.inference.sampling import flat_draws
+from hyetos.models.classical.blending import grid_at_gauges
 from hyetos.models.fit import Fit
 from hyetos.models.varying_bias import VaryingBias
 
@@ -35,11 +37,21 @@ def panel(fit: Fit) -> "Figure":
     canvas.mark(on_map, scene._gauge_sites, c=median, **style)
     order, rank = np.argsort(median), np.arange(median.size) + 1
     by_station.vlines(rank, low[order], high[order], color="0.6")
-    by_station.plot(rank, median[order], "o", color="#0072B2", markersize=3)
+    by_station.plot(rank, median[order], "o", color="#0072B2", markersize=3, label="Median and 90% interval")
+    by_station.plot(rank, _ratio_of_totals(scene, fit.model.grid)[order], "x", color="#E69F00", label="Ratio of totals")
+    by_station.legend()
     by_station.axhline(1, color="black", linewidth=0.8, linestyle="--")
-    by_station.set(title="Median and 90% interval", xlabel="Stations, by factor", ylabel="Factor", yscale="log")
+    by_station.set(title="At the stations", xlabel="Stations, by factor", ylabel="Factor", yscale="log")
     for axis in (by_station.yaxis, figure.axes[-1].yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         axis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
         axis.set_minor_formatter(NullFormatter())
     return figure
+
+
+def _ratio_of_totals(scene: Scene, grid: str | None) -> np.ndarray:
+    """Gauge over grid at each station. A factor far below it means that the grid's pattern explains little."""
+    pairs = np.array([scene._readings, grid_at_gauges(scene, grid)])
+    totals = np.sum(pairs, axis=1, where=np.isfinite(pairs).all(axis=0))
+    totals[totals == 0] = np.nan
+    return totals[0] / totals[1]

@@ -7,29 +7,27 @@ from hyetos.inference.hurdle.readings import GAIN, LEVEL, NOISE, OFFSET, SLOPE, 
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _positive_normal(mean: float, rng: np.random.Generator) -> float:
-    """N(mean, 1) above zero; in the tail, by the exponential envelope of Robert (1995)."""
-    if not mean < 0:
-        value = 0.0
-        while value <= 0:
-            value = mean + rng.standard_normal()
-        return value
-    rate = (np.sqrt(mean * mean + 4) - mean) / 2
-    while True:
-        value = rng.standard_exponential() / rate
-        if not 2 * rng.standard_exponential() < (value - mean - rate) ** 2:
-            return value
-
-
-@njit(cache=True, nogil=True)
 def draw_latents(readings: Readings, table: np.ndarray, link: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The probit latent of each reading. `link` is μ_π + β y at the sites."""
-    site, sensor, wet, _, _ = readings
-    latent = np.empty(site.size)
+    """The probit latent of each reading. `link` is μ_π + β y at the sites.
+
+    A plain normal mostly falls on the right side of zero. Where it does not, the draw is repeated or, in the tail,
+    comes from the exponential envelope of Robert (1995).
+    """
+    site, sensor, wet = readings.site, readings.sensor, readings.wet
+    latent = rng.standard_normal(site.size)
     for j in range(site.size):
-        side = 1.0 if wet[j] else -1.0
-        mean = table[sensor[j], OFFSET] + table[sensor[j], GAIN] * link[site[j]]
-        latent[j] = side * _positive_normal(side * mean, rng)
+        side = 2.0 * wet[j] - 1
+        mean = side * (table[sensor[j], OFFSET] + table[sensor[j], GAIN] * link[site[j]])
+        value = mean + latent[j]
+        while value <= 0:
+            if mean > 0:
+                value = mean + rng.standard_normal()
+            else:
+                rate = (np.sqrt(mean * mean + 4) - mean) / 2
+                value = rng.standard_exponential() / rate
+                if 2 * rng.standard_exponential() < (value - mean - rate) ** 2:
+                    value = 0.0
+        latent[j] = side * value
     return latent
 
 
@@ -66,24 +64,25 @@ def update_sensors(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw the probit latents, which are returned, and then `bias` and `noise` in place."""
-    site, sensor, wet, log_amount, _ = readings
+    site, sensor, _, log_amount, _, wet_ones = readings
     table = sensor_table(bias, noise)
     latent = draw_latents(readings, table, link, rng)
     amounts, occurrences = np.zeros((len(table), 5)), np.zeros((len(table), 5))
-    for j in range(site.size):
-        _add(occurrences, sensor[j], link[site[j]], latent[j])
-        if wet[j]:
-            _add(amounts, sensor[j], values[site[j]], log_amount[j])
+    for k in range(site.size):
+        if sensor[k]:
+            _add(occurrences, sensor[k], link[site[k]], latent[k])
+    for j in wet_ones:
+        _add(amounts, sensor[j], values[site[j]], log_amount[j])
     for row in range(len(bias)):
         for start in range(0, bias.shape[1], 2):
             sums, variance = (occurrences[row + 1], 1.0) if start else (amounts[row + 1], table[row + 1, NOISE])
             _draw_line(sums, variance, bias_sd[row, start:], bias[row, start:], rng)
     table, posterior = sensor_table(bias, noise), noise_prior.copy()
-    for j in range(site.size):
-        if wet[j]:
-            error = log_amount[j] - table[sensor[j], LEVEL] - table[sensor[j], SLOPE] * values[site[j]]
-            posterior[sensor[j] % noise.size, 0] += 0.5
-            posterior[sensor[j] % noise.size, 1] += error * error / 2
+    for j in wet_ones:
+        error = log_amount[j] - table[sensor[j], LEVEL] - table[sensor[j], SLOPE] * values[site[j]]
+        source = min(sensor[j], noise.size - 1)
+        posterior[source, 0] += 0.5
+        posterior[source, 1] += error * error / 2
     for row in range(noise.size):
         noise[row] = posterior[row, 1] / rng.standard_gamma(posterior[row, 0])
     return latent
@@ -101,20 +100,21 @@ def update_values(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Draw y at each site. Also returns what the latents say of μ_π + β y there, and with what weight."""
-    _, sensor, wet, log_amount, starts = readings
-    values, response, weights = np.empty(mean.size), np.empty(mean.size), np.empty(mean.size)
+    site, sensor, _, log_amount, _, wet_ones = readings
+    precision, pull = np.zeros(mean.size), np.zeros(mean.size)
+    response, weights = np.zeros(mean.size), np.full(mean.size, 1e-12)
+    for k in range(site.size):
+        gain = table[sensor[k], GAIN]
+        weights[site[k]] += gain * gain
+        response[site[k]] += gain * (latent[k] - table[sensor[k], OFFSET])
+    for j in wet_ones:
+        weight = table[sensor[j], SLOPE] / table[sensor[j], NOISE]
+        precision[site[j]] += weight * table[sensor[j], SLOPE]
+        pull[site[j]] += weight * (log_amount[j] - table[sensor[j], LEVEL])
+    values = rng.standard_normal(mean.size)
     for i in range(mean.size):
-        precision = 1 / variance[i]
-        pull, weight, total = mean[i] * precision, 1e-12, 0.0
-        for j in range(starts[i], starts[i + 1]):
-            row = sensor[j]
-            weight += table[row, GAIN] ** 2
-            total += table[row, GAIN] * (latent[j] - table[row, OFFSET])
-            if wet[j]:
-                precision += table[row, SLOPE] ** 2 / table[row, NOISE]
-                pull += table[row, SLOPE] * (log_amount[j] - table[row, LEVEL]) / table[row, NOISE]
-        precision += coupling**2 * weight
-        pull += coupling * (total - weight * occurrence[i])
-        values[i] = (pull + np.sqrt(precision) * rng.standard_normal()) / precision
-        response[i], weights[i] = total / weight, weight
+        total = precision[i] + 1 / variance[i] + coupling**2 * weights[i]
+        force = pull[i] + mean[i] / variance[i] + coupling * (response[i] - weights[i] * occurrence[i])
+        values[i] = (force + np.sqrt(total) * values[i]) / total
+        response[i] /= weights[i]
     return values, response, weights

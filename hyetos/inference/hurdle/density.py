@@ -64,7 +64,7 @@ def log_density(
     position: np.ndarray, target: Target, readings: Readings, scores: np.ndarray, values: np.ndarray, anchor: bool
 ) -> tuple[float, np.ndarray]:
     """The log density and its gradient. It sets `values` from `scores` or, to `anchor` a move, the reverse."""
-    _, sensor, wet, log_amount, starts = readings
+    site, sensor, wet, log_amount, starts, wet_ones = readings
     rank, sites = target.basis.shape[1], values.size
     scaled = rank + len(target.amount_basis)
     at_coupling = scaled + len(target.occurrence_basis)
@@ -79,65 +79,78 @@ def log_density(
     table = sensor_table(position[at_bias:at_noise].reshape(target.sensors - 1, target.bias_terms), noise)
 
     gradient, by_sensor, wet_count = np.zeros(position.size), np.zeros(table.shape), np.zeros(len(table))
-    total, by_coupling, by_sill, root_sill = 0.0, 0.0, 0.0, np.sqrt(sill)
+    total, by_coupling, by_sill, root_sill, done = 0.0, 0.0, 0.0, np.sqrt(sill), 0
+    work, weights = np.empty((6, _CHUNK)), np.empty(len(table))
+    for k in range(len(table)):
+        weights[k] = 1 / table[k, NOISE]
+    shrink, pull, centre, sd, link, by_link = work[0], work[1], work[2], work[3], work[4], work[5]
     for first in range(0, sites, _CHUNK):
-        block = target.basis[first : first + _CHUNK]
-        # Each of these two is overwritten, site by site, with the derivative by it.
-        means, occurrences = np.dot(block, single[:rank]), np.zeros(len(block), np.float32)
+        block, here = target.basis[first : first + _CHUNK], np.uint64(first)
+        size, roots, y, score = len(block), target.root_correction[first:], values[first:], scores[first:]
+        # Each of these two is overwritten with the derivative by it.
+        means, occurrences = np.dot(block, single[:rank]), np.zeros(size, np.float32)
         _add_terms(means, single[rank:scaled], target.amount_basis, first)
         _add_terms(occurrences, single[scaled:], target.occurrence_basis, first)
-        for i in range(first, first + len(block)):
-            mean, sd = np.float64(means[i - first]), root_sill * target.root_correction[i]
-            variance, precision, pull = sd * sd, 0.0, 0.0
-            for j in range(starts[i], starts[i + 1]):
-                if wet[j]:
-                    slope = table[sensor[j], SLOPE]
-                    weight = slope / table[sensor[j], NOISE]
-                    precision += weight * slope
-                    pull += weight * (log_amount[j] - table[sensor[j], LEVEL] - slope * mean)
-            shrink = 1.0
-            if precision > 0:
-                shrink = 1 / (1 + variance * precision)
-                pull *= shrink
-                sd *= np.sqrt(shrink)
-                total += (np.log(shrink) - variance * pull * pull) / 2
-            centre = mean + variance * pull
-            if anchor:
-                scores[i] = (values[i] - centre) / sd
-            deviation = sd * scores[i]
-            value = values[i] = centre + deviation
-            link, by_link = occurrences[i - first] + coupling * value, 0.0
-            for j in range(starts[i], starts[i + 1]):
-                row, side = sensor[j], 1.0 if wet[j] else -1.0
-                term, derivative = log_probit(side * (table[row, OFFSET] + table[row, GAIN] * link))
-                total += term
-                by_sensor[row, OFFSET] += side * derivative
-                by_sensor[row, GAIN] += side * derivative * link
-                by_link += side * derivative * table[row, GAIN]
-            by_value = coupling * by_link
-            for j in range(starts[i], starts[i + 1]):
-                if wet[j]:
-                    row, spread = sensor[j], sd * sd
-                    slope, weight, drag = table[row, SLOPE], 1 / table[row, NOISE], by_value * spread
-                    error = log_amount[j] - table[row, LEVEL] - slope * centre
-                    total -= weight * error * error / 2
-                    wet_count[row] += 1
-                    by_sensor[row, LEVEL] += weight * (error - drag * slope)
-                    by_sensor[row, SLOPE] += weight * (error * centre - slope * spread + drag * (error - slope * value))
-                    expected = (error * error + slope * slope * spread) / 2
-                    by_sensor[row, NOISE] += weight * (expected - drag * slope * (error - slope * deviation / 2)) - 0.5
-            by_coupling += by_link * value
-            by_sill += (variance * pull * pull + shrink - 1) / 2 + by_value * shrink * (variance * pull + deviation / 2)
-            means[i - first], occurrences[i - first] = pull + shrink * by_value, by_link
+        begun = done
+        while done < wet_ones.size and site[wet_ones[done]] < first + size:
+            done += 1
+
+        # y given the amounts is N(centre, sd²). The loops over sites have no branches, so they vectorise.
+        for i in range(size):
+            shrink[i], pull[i], by_link[i] = 1.0, 0.0, 0.0
+        for j in wet_ones[begun:done]:
+            at, row = site[j] - here, sensor[j]
+            slope, widening = table[row, SLOPE], shrink[at]
+            shrink[at] += sill * roots[at] ** 2 * weights[row] * slope * slope
+            total += np.log(widening / shrink[at]) / 2
+            pull[at] += weights[row] * slope * (log_amount[j] - table[row, LEVEL] - slope * means[at])
+        for i in range(size):
+            shrink[i] = 1 / shrink[i]
+            sd[i] = root_sill * roots[i] * np.sqrt(shrink[i])
+        for i in range(size):
+            pull[i] *= shrink[i]
+            shift = sill * roots[i] ** 2 * pull[i]
+            centre[i] = means[i] + shift
+            total -= shift * pull[i] / 2
+        for i in range(size if anchor else 0):
+            score[i] = (y[i] - centre[i]) / sd[i]
+        for i in range(size):
+            y[i] = centre[i] + sd[i] * score[i]
+            link[i] = occurrences[i] + coupling * y[i]
+
+        for j in range(np.uint64(starts[first]), np.uint64(starts[first + size])):
+            at, row, side = site[j] - here, sensor[j], 2.0 * wet[j] - 1
+            term, derivative = log_probit(side * (table[row, OFFSET] + table[row, GAIN] * link[at]))
+            total += term
+            by_sensor[row, OFFSET] += side * derivative
+            by_sensor[row, GAIN] += side * derivative * link[at]
+            by_link[at] += side * derivative * table[row, GAIN]
+        for j in wet_ones[begun:done]:
+            at, row = site[j] - here, sensor[j]
+            slope, weight, spread = table[row, SLOPE], weights[row], sd[at] ** 2
+            error, drag = log_amount[j] - table[row, LEVEL] - slope * centre[at], coupling * by_link[at] * spread
+            total -= weight * error * error / 2
+            wet_count[row] += 1
+            by_sensor[row, LEVEL] += weight * (error - drag * slope)
+            by_sensor[row, SLOPE] += weight * (error * centre[at] - slope * spread + drag * (error - slope * y[at]))
+            expected, deviation = (error * error + slope * slope * spread) / 2, y[at] - centre[at]
+            by_sensor[row, NOISE] += weight * (expected - drag * slope * (error - slope * deviation / 2)) - 0.5
+        for i in range(size):
+            by_mean = coupling * by_link[i] * shrink[i]
+            by_coupling += by_link[i] * y[i]
+            by_sill += (
+                (centre[i] - means[i]) * (pull[i] + 2 * by_mean) + by_mean * sd[i] * score[i] + shrink[i] - 1
+            ) / 2
+            means[i], occurrences[i] = pull[i] + by_mean, by_link[i]
         _add(gradient, np.dot(means, block))
         _add_products(gradient[rank:], means, target.amount_basis, first)
         _add_products(gradient[scaled:], occurrences, target.occurrence_basis, first)
     gradient[at_coupling], gradient[at_coupling + 1] = by_coupling, by_sill
-    for row in range(len(table)):
-        total -= wet_count[row] * np.log(table[row, NOISE]) / 2
-        gradient[at_noise + row % noise.size] += by_sensor[row, NOISE]
-        for k in range(target.bias_terms if row else 0):
-            gradient[at_bias + (row - 1) * target.bias_terms + k] = by_sensor[row, k]
+    for one in range(len(table)):
+        total += wet_count[one] * np.log(weights[one]) / 2
+        gradient[at_noise + one % noise.size] += by_sensor[one, NOISE]
+        for k in range(target.bias_terms if one else 0):
+            gradient[at_bias + (one - 1) * target.bias_terms + k] = by_sensor[one, k]
     return total + _log_prior(position, target, scaled, at_coupling + 1, at_noise, gradient), gradient
 
 

@@ -25,9 +25,10 @@ SURFACES = ("amount", "occurrence")
 _AMOUNT_MOVES, _OCCURRENCE_MOVES = 4, 8
 _PATH_LENGTH = 1.5  # a quarter turn, were the posterior the normal that the mass matrix describes
 _LEAPS_FOR_FEW_SITES, _LEAPS_FOR_MANY_SITES, _FEW_SITES = 12, 4, 1000
+_SWEEPS_FOR_MANY_SITES = 3
 _TARGET_ACCEPTANCE = 0.75
-_SWEEPS_PER_LESSON = 10
-_SETTLING_SWEEPS = 20
+_DRAWS_PER_LESSON = 10
+_SETTLING_DRAWS = 20
 _STRETCHES = 3
 
 
@@ -107,6 +108,7 @@ class HurdleKernel(Kernel):
         prior: HurdlePrior,
     ) -> None:
         self.readings, self.prior = readings, prior
+        self.sweeps_per_draw = 1 if len(predictors) <= _FEW_SITES else _SWEEPS_FOR_MANY_SITES
         ladder = Predictors.of(predictors)
         self.places = ladder.scaled(predictors), ladder.knots
         self.field = MarsField(
@@ -158,28 +160,14 @@ class HurdleKernel(Kernel):
     ) -> tuple[np.ndarray, list[float]]:
         """Update `now` without writing into the arrays that it held, and return the new y and the statistics."""
         # Until y has settled, terms would be born to fit the first guess at it, and would be slow to die.
-        field = self._settling if tuning and self._tuned < _SETTLING_SWEEPS else self.field
-        now.range_index, amount = field.update(values, now.amount, now.range_index, rng, self._amount_work)
-        now.amount, now.field, now.sill = amount.spline, amount.field, amount.variance
+        field = self._settling if tuning and self._tuned < _SETTLING_DRAWS else self.field
+        tallies = np.zeros((2, len(SURFACES) * len(MOVES)))
+        for _ in range(self.sweeps_per_draw):
+            values, mean, rates = self._gibbs(now, values, field, rng)
+            tallies += np.isfinite(rates), np.fmax(rates, 0)
 
-        prior, at = self.prior, self.field.at(now.range_index)
-        amount_basis, occurrence = now.amount.basis(*self.places), now.occurrence(*self.places)
-        mean = now.amount.weights.astype(np.float32) @ amount_basis + at.errors.basis @ now.field.astype(np.float32)
-        mean = mean.astype(float)
-        now.bias, now.noise, link = now.bias.copy(), now.noise.copy(), occurrence + now.coupling * values
-        latent = update_sensors(self.readings, values, link, now.bias, now.noise, prior.bias_sd, prior.noise, rng)
-        values, response, weights = update_values(
-            self.readings, latent, now.table, mean, now.sill * at.correction, occurrence, now.coupling, rng
-        )
-        centre, sd = prior.coupling
-        errors = Errors.independent(weights)
-        jump = self._occurrence(
-            now.occurrence, response - centre * values, errors, rng, ((values, sd**2),), self._occurrence_work
-        )
-        now.occurrence, now.coupling = jump.spline, centre + jump.slopes[0]
-
-        target = self.target(now, amount_basis)
-        if not self._metric.ready or (tuning and self._tuned % _SWEEPS_PER_LESSON == 0):
+        target = self.target(now)
+        if not self._metric.ready or (tuning and self._tuned % _DRAWS_PER_LESSON == 0):
             occurrence = now.occurrence(*self.places)
             self._metric.learn(target, self.readings, now.table, values, mean, occurrence, now.coupling, now.sill)
         values, acceptance = self._glide(now, values, target, rng)
@@ -188,16 +176,36 @@ class HurdleKernel(Kernel):
             self._tuned += 1
             change = (acceptance - _TARGET_ACCEPTANCE) * min(0.5, 2 * self._tuned**-0.6)
             self._leap_size = min(self._leap_size * np.exp(change), 1.0)
-        return values, [*amount.acceptance, *jump.acceptance, acceptance, self._leap_size]
+        return values, [*(tallies[1] / np.where(tallies[0], tallies[0], np.nan)), acceptance, self._leap_size]
 
-    def target(self, now: Parameters, amount_basis: np.ndarray) -> Target:
+    def _gibbs(
+        self, now: Parameters, values: np.ndarray, field: MarsField, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The paper's sweep, which updates every variable. Returns y, its prior mean and the jumps' acceptance."""
+        now.range_index, amount = field.update(values, now.amount, now.range_index, rng, self._amount_work)
+        now.amount, now.field, now.sill = amount.spline, amount.field, amount.variance
+
+        prior, at, occurrence = self.prior, self.field.at(now.range_index), now.occurrence(*self.places)
+        mean = now.amount(*self.places) + at.errors.basis @ now.field.astype(np.float32)
+        now.bias, now.noise, link = now.bias.copy(), now.noise.copy(), occurrence + now.coupling * values
+        latent = update_sensors(self.readings, values, link, now.bias, now.noise, prior.bias_sd, prior.noise, rng)
+        values, response, weights = update_values(
+            self.readings, latent, now.table, mean, now.sill * at.correction, occurrence, now.coupling, rng
+        )
+        (centre, sd), errors, work = prior.coupling, Errors.independent(weights), self._occurrence_work
+        self._occurrence.prepare(now.occurrence, response - centre * values, errors, work, ((values, sd**2),))
+        jump = self._occurrence.move(now.occurrence, work, rng)
+        now.occurrence, now.coupling = jump.spline, centre + jump.slopes[0]
+        return values, mean, np.concatenate([amount.acceptance, jump.acceptance])
+
+    def target(self, now: Parameters) -> Target:
         at, prior = self.field.at(now.range_index), self.prior
         precisions = [now.amount.precisions(prior.amount), now.occurrence.precisions(prior.occurrence)]
         precision = np.concatenate([np.ones(now.field.size), *precisions, self._scalar_precision])
         return Target(
             at.errors.basis,
             1 / at.errors.root_weights,
-            amount_basis,
+            now.amount.basis(*self.places),
             now.occurrence.basis(*self.places),
             np.concatenate([np.zeros(precision.size - self._scalar_mean.size), self._scalar_mean]),
             precision,

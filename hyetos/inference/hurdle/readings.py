@@ -14,21 +14,27 @@ UNBIASED = np.array([0.0, 1.0, 0.0, 1.0])
 
 
 class Readings(NamedTuple):
-    """Readings in the order of their sites; site i has those from `starts[i]` to `starts[i + 1]`."""
+    """Readings in the order of their sites; site i has those from `starts[i]` to `starts[i + 1]`.
+
+    `wet_ones` numbers the wet readings, so that a loop over them has no branch to mispredict.
+    """
 
     site: np.ndarray
     sensor: np.ndarray
     wet: np.ndarray
     log_amount: np.ndarray
     starts: np.ndarray
+    wet_ones: np.ndarray
 
     @classmethod
     def of(cls, site: np.ndarray, sensor: np.ndarray, log_amount: np.ndarray) -> Self:
         """A dry reading has a log amount of NaN. Every site must have a reading."""
+        # Numba checks a signed index for being negative, at every use.
         order = np.argsort(site, kind="stable")
-        site, wet = site[order].astype(np.int64), np.isfinite(log_amount[order])
+        site, wet = site[order].astype(np.uint32), np.isfinite(log_amount[order])
         starts = np.searchsorted(site, np.arange(site[-1] + 2))
-        return cls(site, sensor[order].astype(np.int64), wet, np.where(wet, log_amount[order], 0.0), starts)
+        amounts = np.where(wet, log_amount[order], 0.0)
+        return cls(site, sensor[order].astype(np.uint32), wet, amounts, starts, np.flatnonzero(wet).astype(np.uint32))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

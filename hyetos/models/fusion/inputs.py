@@ -1,12 +1,15 @@
 """The deterministic input: another model's map, on the lattice and at the gauges."""
 
+import warnings
+from math import ceil
+
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
-from hyetos.errors import InputError
+from hyetos.errors import DataWarning, InputError
 from hyetos.inference.sampling import Groups
 from hyetos.models.base import Model
 from hyetos.models.fusion.blocks import Blocks
@@ -19,8 +22,7 @@ _FOLDS = 10
 
 def fit_input(model: Model, scene: Scene, blocks: Blocks, seed: int, cross_fit: bool) -> Groups:
     """The input's own groups, and "constant_data" with its block means and, if asked, held-out values."""
-    sampling = model._sampling(seed=seed)
-    groups = {_PREFIX + name: group for name, group in model._estimate(scene, sampling).items()}
+    groups = {_PREFIX + name: group for name, group in model._estimate(scene, model._sampling(seed=seed)).items()}
     means = blocks.average(input_at(model, scene, groups, blocks.pixels))
     # A cell without neighbours has no prior to set its input against.
     parts, _ = ndimage.label(np.isfinite(means.values))
@@ -31,15 +33,25 @@ def fit_input(model: Model, scene: Scene, blocks: Blocks, seed: int, cross_fit: 
         )
     constant = xr.Dataset({"input": means.drop_attrs()})
     if cross_fit:
-        values = input_at(model, scene, groups, scene._gauge_sites)
-        present = np.flatnonzero(np.isfinite(scene._readings[0]))
-        order = present[np.argsort(scene.gauges["station"].values[present])]
-        for held in (order[fold::_FOLDS] for fold in range(min(_FOLDS, order.size))):
-            if 0 < model._min_gauges <= present.size - held.size:
-                rest = Piece._run(model, scene._take_stations(np.setdiff1d(present, held)), sampling, ())
-                values[held] = rest.predict(scene._gauge_sites[held], Request(np.random.default_rng(0))).mean
-        constant["held_out_input"] = xr.DataArray(values, {"station": scene.gauges["station"].values})
+        stations = {"station": scene.gauges["station"].values}
+        constant["held_out_input"] = xr.DataArray(_held_out(model, scene, seed), stations)
     return {"constant_data": constant, **groups}
+
+
+def _held_out(model: Model, scene: Scene, seed: int) -> np.ndarray:
+    """The input at each gauge, from a fit without the gauge's fold."""
+    values, present = np.full(len(scene._gauge_sites), np.nan), np.flatnonzero(np.isfinite(scene._readings[0]))
+    order = present[np.argsort(scene.gauges["station"].values[present])]
+    if order.size - ceil(order.size / _FOLDS) < model._min_gauges:
+        raise InputError(
+            f"RobustFusion refits {type(model).__name__} without some gauges, which leaves under its minimum of "
+            f"{model._min_gauges} from the {order.size} that it can use. Add gauges, or set input='raw'."
+        )
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit to all gauges has given them
+        for held in (order[fold::_FOLDS] for fold in range(min(_FOLDS, order.size))):
+            rest = Piece.fit(model, scene._take_stations(np.setdiff1d(present, held)), model._fold_sampling(seed=seed))
+            values[held] = rest.predict(scene._gauge_sites[held], Request(np.random.default_rng(0))).mean
+    return values
 
 
 def input_at(model: Model, scene: Scene, groups: Groups, sites: Sites) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From the posterior on the lattice to rain at any places."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,22 +16,58 @@ from hyetos.models.fusion.setup import Setup
 from hyetos.models.fusion.square_roots import mean_preserving_centre
 from hyetos.models.prediction import Prediction, Request
 from hyetos.spatial.conditioning import Conditioner
+from hyetos.spatial.spectral import WaveField
 
 _FEW_SITES = 5000
 _CHUNK_VALUES = 2**19
 
 
-class _CorrelatedError(NamedTuple):
-    """At the sites: its posterior mean, each draw's deviation from that, and what a draw leaves unknown."""
+class _Scatter(NamedTuple):
+    """(draws, places): a draw's deviation from the posterior mean, the sd that it leaves unknown, and that of both."""
 
-    mean: np.ndarray
     deviation: np.ndarray
     unseen_sd: np.ndarray
     total_sd: np.ndarray
 
 
+class _CorrelatedError:
+    """The gauges' correlated error at some places. Among many, its spread is taken at the centres of their cells."""
+
+    def __init__(self, setup: Setup, posterior: Trace, sites: Sites, cell: np.ndarray) -> None:
+        (eigenvalues, eigenvectors), gauges = setup.problem.spectrum, setup.gauges.sites.xy
+        self._correlation, self._conditioner = setup.error_correlation, Conditioner(gauges, sites.xy)
+        self._sd, self._root = setup.correlated_sd(posterior)[:, None], eigenvectors * np.sqrt(eigenvalues)
+        self._modes = self._sd * posterior["error_score"]
+        self._mean_modes = self._modes.mean(axis=0)
+        at_gauges = self._root @ self._mean_modes
+        self.mean = self._conditioner.moments(self._correlation, at_gauges, JITTER)[0].astype(np.float32)
+
+        anchors, self._anchor = sites.xy, np.arange(len(sites))
+        if len(sites) > _FEW_SITES:
+            cells, self._anchor = np.unique(cell, return_inverse=True)
+            anchors = Sites.of_grid(setup.means, sites.plane).xy[setup.mask.ravel()][cells]
+        self._loadings = (eigenvectors / np.sqrt(eigenvalues)).T @ self._correlation.between(gauges, anchors)
+        self._spread = np.sqrt(self._modes.var(axis=0) @ self._loadings**2)
+        self._unseen = np.sqrt(np.maximum(1 - (self._loadings**2).sum(axis=0), 0))
+
+    def scatter(self, draws: np.ndarray, part: np.ndarray) -> _Scatter:
+        anchors, index = np.unique(self._anchor[part], return_inverse=True)
+        deviation = (self._modes[draws] - self._mean_modes) @ self._loadings[:, anchors]
+        unseen_sd = self._sd[draws] * self._unseen[anchors]
+        total_sd = np.hypot(self._spread[anchors], unseen_sd)
+        return _Scatter(*(values.astype(np.float32)[:, index] for values in (deviation, unseen_sd, total_sd)))
+
+    def joint_deviation(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        at_gauges = self._root @ self._modes[draw] / self._sd[draw]
+        return self._sd[draw] * self._conditioner.simulate(self._correlation, at_gauges, JITTER, rng) - self.mean
+
+
 class Predictor:
-    """Rain at places of which `input_mm` is the input, or None in the thesis's form, which ignores it."""
+    """Rain at places of which `input_mm` is the input, or None in the thesis's form, which ignores it.
+
+    The thesis maps the cell's rain alone. In the default form the gauges' two errors are mostly the input's,
+    which the field is too close to it to take up, so they belong to the rain on a grid as well.
+    """
 
     def __init__(self, setup: Setup, posterior: Trace, sites: Sites, input_mm: np.ndarray | None) -> None:
         self._setup, self._posterior, self._size = setup, posterior, len(sites)
@@ -39,6 +76,15 @@ class Predictor:
         self._sites, self._cell = sites[self._known], cell[self._known]
         within = setup.within_cell(self._cell, None if input_mm is None else input_mm[self._known])
         self._detail, self._amplitude = np.array(within, np.float32)
+        self._field_alone = not (setup.local or sites.gauge_like)
+
+    @cached_property
+    def _error(self) -> _CorrelatedError:
+        return _CorrelatedError(self._setup, self._posterior, self._sites, self._cell)
+
+    @cached_property
+    def _waves(self) -> WaveField:
+        return WaveField(self._sites.xy)
 
     def predict(self, request: Request) -> Prediction:
         rng, total, known = request.rng, self._posterior["alpha0"].size, self._known.size
@@ -46,14 +92,9 @@ class Predictor:
             return Prediction(np.full(self._size, np.nan))
         count = 1000 if known <= _FEW_SITES else 100
         draws, scores = spread_indices(total, count), rng.permutation(ndtri((np.arange(count) + 0.5) / count))
-        support_sd, parts = self._support_sd(draws, 1, rng), []
-        for part in np.array_split(np.arange(known), known * count // _CHUNK_VALUES + 1):
-            mean, error = self._mean(draws, part), self._error(draws, part)
-            noise = error.deviation + np.hypot(error.unseen_sd, support_sd) * scores[:, None].astype(np.float32)
-            summary = Prediction.from_draws(self._rain(mean, error, support_sd, noise, part))
-            if self._setup.local:
-                summary.mean = np.mean(np.maximum(mean + self._amplitude[part] * error.mean, 0) ** 2, axis=0)
-            parts.append((self._known[part], summary))
+        support_sd, scores = self._support_sd(draws, 1, rng), scores[:, None].astype(np.float32)
+        chunks = np.array_split(np.arange(known), known * count // _CHUNK_VALUES + 1)
+        parts = [(self._known[part], self._summary(draws, part, support_sd, scores)) for part in chunks]
         result = Prediction.assemble(parts, self._size)
         if request.members:
             result.members = np.full((request.members, self._size), np.nan, np.float32)
@@ -63,52 +104,51 @@ class Predictor:
                 result.members[np.ix_(batch, self._known)] = members
         return result
 
+    def _summary(self, draws: np.ndarray, part: np.ndarray, support_sd: np.ndarray, scores: np.ndarray) -> Prediction:
+        centre = self._centre(draws, part)
+        if self._field_alone:
+            return Prediction.from_draws(np.maximum(centre, 0))
+        scatter = self._error.scatter(draws, part)
+        noise = scatter.deviation + np.hypot(scatter.unseen_sd, support_sd) * scores
+        summary = Prediction.from_draws(self._rain(centre, noise, np.hypot(scatter.total_sd, support_sd), part))
+        if self._setup.local:
+            summary.mean = np.mean(np.maximum(centre, 0) ** 2, axis=0)
+        return summary
+
     def _members(self, draws: np.ndarray, request: Request) -> np.ndarray:
-        rng, setup = request.rng, self._setup
-        part = np.arange(self._known.size)
-        mean, error = self._mean(draws, part), self._error(draws, part)
-        support_sd = self._support_sd(draws, self._known.size, rng)
-        noise = error.deviation + support_sd * rng.standard_normal(mean.shape)
-        if self._sites.gauge_like and request.joint:
-            conditioner, nothing = Conditioner(setup.gauges.sites.xy, self._sites.xy), np.zeros(len(setup.gauges))
-            for row, sd in enumerate(setup.correlated_sd(self._posterior)[draws]):
-                noise[row] += sd * conditioner.simulate(setup.error_correlation, nothing, JITTER, rng)
-        elif self._sites.gauge_like:
-            noise += error.unseen_sd * rng.standard_normal(mean.shape)
-        return self._rain(mean, error, support_sd, noise, part)
+        rng, part = request.rng, np.arange(self._known.size)
+        centre = self._centre(draws, part)
+        if self._field_alone:
+            return np.maximum(centre, 0)
+        scatter, support_sd = self._error.scatter(draws, part), self._support_sd(draws, part.size, rng)
+        if request.joint:
+            noise = np.array([self._error.joint_deviation(draw, rng) for draw in draws])
+        else:
+            noise = scatter.deviation + scatter.unseen_sd * rng.standard_normal(centre.shape)
+        if request.joint and self._setup.local:
+            # White noise would cancel in a sum over cells, and leave an areal total with no uncertainty.
+            noise += support_sd * np.array([self._waves.draw(self._setup.support_correlation, rng) for _ in draws])
+        else:
+            noise += support_sd * rng.standard_normal(centre.shape)
+        return self._rain(centre, noise, np.hypot(scatter.total_sd, support_sd), part)
 
     def _support_sd(self, draws: np.ndarray, sites: int, rng: np.random.Generator) -> np.ndarray:
-        """Of the independent error. The thesis maps the cell's rain without it, and only gauges have t tails."""
-        posterior, gauge_like = self._posterior, self._sites.gauge_like
-        variance = posterior["support_variance"][draws, None] * (gauge_like or self._setup.local)
-        if gauge_like and self._setup.problem.gauge_errors == "independent":
-            half = posterior["gauge_nu"][draws, None] / 2
+        """Of the independent error. Only gauges have t tails."""
+        variance = self._posterior["support_variance"][draws, None]
+        if self._sites.gauge_like and self._setup.problem.gauge_errors == "independent":
+            half = self._posterior["gauge_nu"][draws, None] / 2
             variance = variance * half / rng.gamma(half, size=(draws.size, sites))
         return np.sqrt(variance).astype(np.float32)
 
-    def _mean(self, draws: np.ndarray, part: np.ndarray) -> np.ndarray:
-        return self._posterior["field"][np.ix_(draws, self._cell[part])] + self._detail[part]
+    def _centre(self, draws: np.ndarray, part: np.ndarray) -> np.ndarray:
+        field = self._posterior["field"][np.ix_(draws, self._cell[part])] + self._detail[part]
+        return field if self._field_alone else field + self._amplitude[part] * self._error.mean[part]
 
-    def _error(self, draws: np.ndarray, part: np.ndarray) -> _CorrelatedError:
-        if not self._sites.gauge_like:
-            return _CorrelatedError(*np.zeros((4, 1), np.float32))
-        setup, (eigenvalues, eigenvectors) = self._setup, self._setup.problem.spectrum
-        between = setup.error_correlation.between(setup.gauges.sites.xy, self._sites.xy[part])
-        loadings, sd = (eigenvectors / np.sqrt(eigenvalues)).T @ between, setup.correlated_sd(self._posterior)[:, None]
-        modes = sd * self._posterior["error_score"]
-        mean, spread = modes.mean(axis=0) @ loadings, np.sqrt(modes.var(axis=0) @ loadings**2)
-        unseen_sd = sd[draws] * np.sqrt(np.maximum(1 - (loadings**2).sum(axis=0), 0))
-        return _CorrelatedError(mean, modes[draws] @ loadings - mean, unseen_sd, np.hypot(spread, unseen_sd))
-
-    def _rain(
-        self, mean: np.ndarray, error: _CorrelatedError, support_sd: np.ndarray, noise: np.ndarray, part: np.ndarray
-    ) -> np.ndarray:
-        setup, amplitude = self._setup, self._amplitude[part]
-        centre, width = mean + amplitude * error.mean, setup.inflation * amplitude
+    def _rain(self, centre: np.ndarray, noise: np.ndarray, noise_sd: np.ndarray, part: np.ndarray) -> np.ndarray:
+        setup, width = self._setup, self._setup.inflation * self._amplitude[part]
         if setup.local:
-            centre = mean_preserving_centre(centre, width * np.hypot(error.total_sd, support_sd))
-        threshold = setup.gauges.wet_threshold if setup.local or self._sites.gauge_like else 0.0
-        return to_rain(centre + width * noise, setup.scale, threshold)
+            centre = mean_preserving_centre(centre, width * noise_sd)
+        return to_rain(centre + width * noise, setup.scale, setup.gauges.wet_threshold)
 
 
 def log_likelihood(setup: Setup, posterior: Trace) -> np.ndarray:

@@ -32,7 +32,7 @@ class Setup:
         self.scale: Scale = "sqrt" if local else "identity"
         self.mask = np.isfinite(self.means.values)
         self.input = to_scale(self.means.values[self.mask], self.scale)
-        self.all_gauges = gauges = scene._observations()
+        gauges = scene._observations()
         cell, self.used = blocks.locate(gauges.sites, self.means)
         if local:
             held_out = constant["held_out_input"].sel(station=gauges.station).values
@@ -72,6 +72,12 @@ class Setup:
     @cached_property
     def error_correlation(self) -> Correlation:
         return Correlation(_RANGE_SHARE * float(self._distances.max() or 1))
+
+    @cached_property
+    def support_correlation(self) -> Correlation:
+        """Of the error that is independent among the gauges, which it can be only if it fades within their spacing."""
+        nearest = np.where(self._distances > 0, self._distances, self.error_correlation.range_km).min(axis=1)
+        return Correlation(2 * float(nearest.mean()))  # for gauges placed at random, the side of each one's square
 
     @cached_property
     def problem(self) -> FusionProblem:
