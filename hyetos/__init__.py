@@ -17,6 +17,10 @@ _HOMES = {
     "Fit": "hyetos.models.fit",
     "load": "hyetos.models.storage",
     "cross_validate": "hyetos.diagnostics.validation",
+    "exceedance": "hyetos.products.exceedance",
+    "read_catchments": "hyetos.products.polygons",
+    "catchment_totals": "hyetos.products.catchments",
+    "write": "hyetos.products.export",
     "plot_maps": "hyetos.diagnostics.maps",
     **{entry.class_name: entry.module for entry in _MODELS.values()},
 }

@@ -211,6 +211,11 @@ class Scene:
     def _step(self, index: int) -> Self:
         return self if self._step_count == 1 else self._take_steps([index])
 
+    def _portable(self) -> Self:
+        """A copy for one job. A single step is read into memory, so that a worker needs none of the files."""
+        single = self._step_count == 1
+        return self._replace(grids={name: grid.compute() if single else grid for name, grid in self.grids.items()})
+
     def _take_stations(self, index: np.ndarray) -> Self:
         return self._replace(gauges=self.gauges.isel(station=index))
 

@@ -1,7 +1,8 @@
 """Cross-validation on held-out stations."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +20,7 @@ from hyetos.models.base import Model, model_from
 from hyetos.models.fit import fit_scene
 from hyetos.models.piece import derive_seed
 from hyetos.progress import track
+from hyetos.workers import Outcome, Pool, open_pool
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,17 @@ def fold_jobs(
     return jobs
 
 
+def run_folds(jobs: list[FoldJob], pool: Pool, title: str, progressbar: bool) -> pd.DataFrame:
+    """The jobs' rows, in their order wherever they ran. The first failure is raised."""
+
+    def prepare(index: int) -> FoldJob:
+        return replace(jobs[index], scene=jobs[index].scene._portable())
+
+    ended: Iterable[tuple[int, Outcome]] = pool.run(FoldJob.run, range(len(jobs)), prepare)
+    tables = {index: outcome.result() for index, outcome in track(ended, title, progressbar, len(jobs))}
+    return pd.concat([tables[index] for index in range(len(jobs))], ignore_index=True)
+
+
 def cross_validate(
     model: Model | str,
     scene: Scene,
@@ -118,6 +131,8 @@ def cross_validate(
     repeats: int = 20,
     members: int = 400,
     seed: int = 0,
+    workers: int | None = None,
+    scheduler: Any = None,
     progressbar: bool = False,
     **sampling: Any,
 ) -> CrossValidation:
@@ -137,6 +152,8 @@ def cross_validate(
         The steps to score; by default all. A series model is still fitted on all of them.
     members
         The number of predictive draws behind the CRPS and the PIT.
+    workers, scheduler
+        Spread the gauges' folds over this many local processes, or over the Dask scheduler at this address.
     sampling
         `draws`, `tune`, `chains`, `cores` and `sampler`, as for `fit`.
     """
@@ -148,5 +165,5 @@ def cross_validate(
 
         return validate_pixels(model, scene, hold_out, folds, time, options, members, progressbar)
     jobs = fold_jobs(model, scene, make_folds(scene, folds, repeats, options.seed), time, options, members)
-    tables = [job.run() for job in track(jobs, "Cross-validating", progressbar)]
-    return CrossValidation(model, pd.concat(tables, ignore_index=True))
+    with open_pool(workers, scheduler) as pool:
+        return CrossValidation(model, run_folds(jobs, pool, "Cross-validating", progressbar))

@@ -1,0 +1,1 @@
+"""What hydrologists make of members: exceedance probabilities and catchment totals."""

@@ -1,0 +1,113 @@
+"""Results as netCDF, CSV or GeoTIFF, chosen by the file's suffix."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.data.atomic import PathLike, atomic_path, check_writable
+from hyetos.data.output import OUTPUT_FORMAT, write_csv, write_netcdf
+from hyetos.errors import InputError, require
+from hyetos.products.cell_weights import grid_axes
+
+NETCDF, CSV, GEOTIFF = (".nc", ".nc4"), (".csv",), (".tif", ".tiff")
+MAX_CSV_VALUES = 200_000_000
+_ROW_DIMS = ("time", "station", "catchment", "lat", "lon", "y", "x")
+
+
+def check_suffix(path: PathLike, allowed: tuple[str, ...]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in allowed:
+        raise InputError(f"Cannot tell the format of {path}. End its name with one of: {', '.join(allowed)}.")
+    return suffix
+
+
+def write(data: xr.Dataset | xr.DataArray, path: PathLike) -> list[Path]:
+    """Write a prediction, exceedance probabilities or catchment totals, and return the files.
+
+    A name that ends in .nc gives netCDF. .csv gives a row for each step and place. .tif gives a GeoTIFF with
+    a band for each map; with several steps, each gets a file with its time in the name.
+    """
+    suffix, target = check_suffix(path, NETCDF + CSV + GEOTIFF), check_writable(path)
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "values")
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"Cannot write a {type(data).__name__}. Pass a prediction; a fit has fit.save.")
+    data = data.assign_attrs({"hyetos_format": "prediction", "hyetos_format_version": OUTPUT_FORMAT} | data.attrs)
+    if suffix in GEOTIFF:
+        return _write_geotiffs(data, target)
+    if suffix in CSV:
+        write_csv(_table(data), target)
+    else:
+        write_netcdf(data, target)
+    return [target]
+
+
+def _spread(data: xr.Dataset, kept: tuple[str, ...]) -> dict[str, xr.DataArray]:
+    """Each variable, once for each label of its dimensions that are not kept: precip_quantile_0.05, and so on."""
+    layers = {}
+    for name, variable in data.data_vars.items():
+        labelled = [dim for dim in variable.dims if dim not in kept]
+        for index in np.ndindex(*(variable.sizes[dim] for dim in labelled)):
+            part = variable.isel(dict(zip(labelled, index, strict=True)))
+            labels = [part[dim].item() for dim in labelled]
+            text = [f"{label:.12g}" if isinstance(label, float) else str(label) for label in labels]
+            layers["_".join([str(name), *text])] = part.drop_vars(labelled, errors="ignore")
+    return layers
+
+
+def _table(data: xr.Dataset) -> pd.DataFrame:
+    if "catchment" in data.dims and len(set(data.dims) & set(_ROW_DIMS[1:])) > 1:
+        raise InputError("Maps and catchments do not fit in one table. Write them to separate files.")
+    if (size := sum(variable.size for variable in data.data_vars.values())) > MAX_CSV_VALUES:
+        raise InputError(f"{size:,} values is above the limit of {MAX_CSV_VALUES:,} for CSV. Write netCDF.")
+    columns = xr.Dataset(_spread(data.drop_vars("crs", errors="ignore"), _ROW_DIMS))
+    if not columns.dims:
+        columns = columns.expand_dims("row")
+    table = columns.to_dataframe([dim for dim in (*_ROW_DIMS, "row") if dim in columns.dims]).reset_index()
+    labels = [name for name in table.columns if name in columns.coords]
+    return table[[*labels, *columns.data_vars]]
+
+
+def check_geotiff(data: xr.Dataset) -> tuple[str, str, str]:
+    """The grid's axes and CRS, if a GeoTIFF can hold it."""
+    require("rasterio", "geotiff", "Writing GeoTIFF")
+    north, east, crs = grid_axes(data, "A GeoTIFF")
+    for axis in (north, east):
+        centres = data[axis].values.astype(float)
+        if np.abs(centres - np.linspace(centres[0], centres[-1], centres.size)).max() > 0.02 * np.ptp(centres[:2]):
+            raise InputError(f"A GeoTIFF needs evenly spaced cells, but {axis} is uneven. Write netCDF.")
+    return north, east, crs
+
+
+def _write_geotiffs(data: xr.Dataset, target: Path) -> list[Path]:
+    north, east, crs = check_geotiff(data)
+    import rasterio
+
+    maps = data[[name for name, variable in data.data_vars.items() if {north, east} <= set(variable.dims)]]
+    (west, right), (bottom, top) = ((float(data[axis].min()), float(data[axis].max())) for axis in (east, north))
+    width, height = (right - west) / (data.sizes[east] - 1), (top - bottom) / (data.sizes[north] - 1)
+    layout = {
+        "width": data.sizes[east],
+        "height": data.sizes[north],
+        "crs": crs or None,
+        "transform": rasterio.Affine(width, 0, west - width / 2, 0, -height, top + height / 2),
+    }
+    style = {"dtype": "float32", "nodata": np.nan, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
+    paths, count = [], maps.sizes.get("time", 1)
+    for index in range(count):
+        step = maps.isel(time=index, missing_dims="ignore").sortby(east).sortby(north, ascending=False)
+        time = pd.Timestamp(step["time"].values) if "time" in step.coords else None
+        bands = _spread(step, (north, east))
+        paths.append(target if count == 1 else target.with_stem(f"{target.stem}_{time:%Y%m%dT%H%M%S}"))
+        with (
+            atomic_path(paths[-1]) as scratch,
+            rasterio.open(scratch, "w", "GTiff", count=len(bands), **layout, **style) as file,
+        ):
+            file.update_tags(**data.attrs, **({} if time is None else {"time": time.isoformat()}))
+            for number, (name, band) in enumerate(bands.items(), start=1):
+                file.write(band.transpose(north, east).values.astype(np.float32), number)
+                file.set_band_description(number, name)
+                file.set_band_unit(number, band.attrs.get("units", ""))
+    return paths
