@@ -17,6 +17,7 @@ _HOMES = {
     "Fit": "hyetos.models.fit",
     "load": "hyetos.models.storage",
     "cross_validate": "hyetos.diagnostics.validation",
+    "merge": "hyetos.archive.merge",
     "exceedance": "hyetos.products.exceedance",
     "read_catchments": "hyetos.products.polygons",
     "catchment_totals": "hyetos.products.catchments",

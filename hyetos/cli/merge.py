@@ -6,11 +6,12 @@ from typing import Annotated
 import typer
 
 from hyetos.cli import options
+from hyetos.errors import InputError
 from hyetos.models.registry import DEFAULT_MODEL
 
 
 def merge(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The netCDF file to write.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write: .nc, .zarr, .csv or .tif.")],
     gauges: options.Gauges = None,
     grid: options.Grids = None,
     dem: options.Dem = None,
@@ -22,21 +23,86 @@ def merge(
     ] = None,
     resolution: Annotated[float | None, typer.Option(metavar="KM", help="Predict on a grid over the gauges.")] = None,
     members: Annotated[int, typer.Option(metavar="N", help="Joint draws of the whole field.")] = 0,
+    threshold: Annotated[
+        list[float] | None, typer.Option(metavar="MM", help="Add the probability of more rain; may be repeated.")
+    ] = None,
+    catchments: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Add totals for polygons: GeoJSON, GeoPackage or shapefile.")
+    ] = None,
+    catchments_out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the totals alone, as .csv or .nc.")
+    ] = None,
+    geotiff: Annotated[Path | None, typer.Option(metavar="FILE.tif", help="Also write a GeoTIFF a step.")] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a diagnostics report of the wettest step.")
+    ] = None,
     seed: options.Seed = None,
     crs: options.Crs = None,
     read: options.Read = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with a .zarr store that a run left.")] = False,
 ) -> None:
-    """Merge gauges with grids into rainfall maps with intervals."""
-    from hyetos.data import limits
-    from hyetos.data.output import write_netcdf
-    from hyetos.data.targets import choose_target
+    """Merge gauges with grids into rainfall maps with intervals.
 
-    options.refuse_overwriting([out], [*(gauges or ()), *(grid or ()), dem, at])
+    The exit status is 0 if every step was merged, 1 if some failed, and 2 for bad input.
+    """
+    from hyetos.archive.merge import merge as merge_steps
+    from hyetos.data.targets import choose_target
+    from hyetos.products import export
+    from hyetos.products.polygons import read_catchments
+
+    is_store = out.suffix.lower() == ".zarr"
+    inputs = [*(gauges or ()), *(grid or ()), dem, at, catchments]
+    options.refuse_overwriting([None if is_store else out, catchments_out, geotiff, report], inputs)
+    if catchments_out and not catchments:
+        raise InputError("--catchments-out needs polygons. Give them with --catchments.")
+    if (catchments or geotiff) and not is_store and out.suffix.lower() not in export.NETCDF:
+        raise InputError("With --catchments or --geotiff, give --out a .nc file or a .zarr store.")
+    if catchments_out:
+        export.check_suffix(catchments_out, export.CSV + export.NETCDF)
     chosen, sampling = options.make_model(model, settings)
-    scene = options.read_scene(gauges, grid, dem, crs, read)
-    steps = options.parse_time(time)
-    wanted = scene.sel(time=steps)
-    limits.check_result(len(choose_target(scene, at, resolution).sites), wanted._step_count, members)
-    fit = chosen.fit(scene if chosen._series else wanted, seed=seed, progressbar=True, **sampling)
-    write_netcdf(fit.predict(at, members=members, time=steps, resolution=resolution), out)
-    typer.echo(f"Wrote {out}: {wanted._step_count} step(s), model {model}, seed {fit.seed}.")
+    for_polygons = [pair for pair in read or () if catchments and pair.startswith("catchments.")]
+    scene = options.read_scene(gauges, grid, dem, crs, [pair for pair in read or () if pair not in for_polygons])
+    polygon_options = options.split_pairs([pair.partition(".")[2] for pair in for_polygons], "--read")
+    if geotiff:
+        export.check_suffix(geotiff, export.GEOTIFF)
+        export.check_geotiff(choose_target(scene, at, resolution).template)
+    summary = merge_steps(
+        chosen,
+        scene,
+        out,
+        at=at,
+        resolution=resolution,
+        time=options.parse_time(time),
+        members=members,
+        thresholds=threshold or (),
+        catchments=catchments and options.read_with(read_catchments, str(catchments), polygon_options),
+        report=report,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        resume=resume,
+        progressbar=True,
+        **sampling,
+    )
+    _export(summary.path, catchments_out, geotiff)
+    typer.echo(summary, err=bool(summary.failed))
+    raise typer.Exit(1 if summary.failed else 0)
+
+
+def _export(source: Path, catchments_out: Path | None, geotiff: Path | None) -> None:
+    import xarray as xr
+
+    from hyetos.products.export import write
+
+    if not (catchments_out or geotiff):
+        return
+    with xr.open_dataset(source, engine="zarr" if source.is_dir() else "h5netcdf") as result:
+        result.attrs.pop("run", None)
+        if catchments_out:
+            totals = result[[name for name, values in result.data_vars.items() if "catchment" in values.dims]]
+            totals = totals.drop_vars("crs", errors="ignore").drop_encoding()
+            write(totals.assign_attrs(hyetos_format="catchments"), catchments_out)
+        if geotiff:
+            write(result, geotiff)

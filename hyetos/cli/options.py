@@ -32,6 +32,8 @@ Read = Annotated[
     list[str] | None,
     typer.Option(metavar="INPUT.KEY=VALUE", help="A reader option, such as gauges.dayfirst=true or radar.variable=rr."),
 ]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Work in this many local processes.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler's workers.")]
 
 _SAMPLING_KEYS = ("draws", "tune", "chains", "cores", "sampler")
 
@@ -77,14 +79,14 @@ def read_scene(
             raise InputError(f"--read {key} must start with one of {', '.join(options)}, then a dot.")
         options[source][option] = value
     return Scene(
-        _read(read_gauges, gauges[0] if len(gauges) == 1 else gauges, options["gauges"]) if gauges else None,
-        {name: _read(read_grid, file, options[name]) for name, file in files.items()},
-        _read(read_grid, dem, options["dem"]) if dem else None,
+        read_with(read_gauges, gauges[0] if len(gauges) == 1 else gauges, options["gauges"]) if gauges else None,
+        {name: read_with(read_grid, file, options[name]) for name, file in files.items()},
+        read_with(read_grid, dem, options["dem"]) if dem else None,
         crs=crs,
     )
 
 
-def _read(reader: Any, source: str | list[str], options: dict[str, str]) -> Any:
+def read_with(reader: Any, source: str | list[str], options: dict[str, str]) -> Any:
     from inspect import signature
 
     known = list(signature(reader).parameters)[1:]

@@ -31,6 +31,6 @@ def check_result(sites: int, steps: int, members: int) -> None:
     if size > MAX_RESULT_BYTES:
         raise InputError(
             f"{steps:,} steps of {sites:,} places with {members:,} members need {size / 2**30:,.0f} GiB, above "
-            f"the limit of {MAX_RESULT_BYTES // 2**30} GiB. Ask for fewer members or steps, or merge to a "
-            ".zarr store, which holds one step at a time."
+            f"the limit of {MAX_RESULT_BYTES // 2**30} GiB. Ask for fewer members or steps, or use merge, "
+            "which holds one step at a time."
         )

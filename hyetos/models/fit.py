@@ -116,12 +116,7 @@ class Fit:
         return bool(self._sampling.sampler)
 
     def _provenance(self) -> dict[str, Any]:
-        record = self.model._to_record()
-        attrs = {"model": record["model"], "settings": json.dumps(record["settings"]), "seed": self.seed}
-        if self._sampled:
-            options = asdict(self._sampling)
-            attrs["sampling"] = json.dumps({key: options[key] for key in ("sampler", "draws", "tune", "chains")})
-        return attrs | {"hyetos_version": hyetos.__version__}
+        return provenance(self.model, self._sampling)
 
     def save(self, path: PathLike) -> None:
         """Write the model, its data and its posterior to one netCDF file, which `hy.load` opens."""
@@ -137,6 +132,16 @@ class Fit:
             rhat, ess = max(f.rhat_max for f in figures), min(f.ess_bulk_min for f in figures)
             lines.append(f"  largest R-hat: {rhat:.3f}, smallest bulk ESS: {ess:.0f}")
         return "\n".join(lines)
+
+
+def provenance(model: Model, sampling: Sampling) -> dict[str, Any]:
+    """The attributes that say how a result was made."""
+    record = model._to_record()
+    attrs = {"model": record["model"], "settings": json.dumps(record["settings"]), "seed": sampling.seed}
+    if sampling.sampler:
+        options = asdict(sampling)
+        attrs["sampling"] = json.dumps({key: options[key] for key in ("sampler", "draws", "tune", "chains")})
+    return attrs | {"hyetos_version": hyetos.__version__}
 
 
 def fit_scene(model: Model, scene: Scene, sampling: Sampling, check: bool = True) -> Fit:

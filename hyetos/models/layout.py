@@ -11,6 +11,7 @@ from hyetos.data.targets import Target
 from hyetos.inference.convergence import Convergence
 from hyetos.models.prediction import QUANTILES, Extra, Prediction
 
+PREDICTION_ATTRS = {"Conventions": "CF-1.8", "hyetos_format": "prediction", "hyetos_format_version": OUTPUT_FORMAT}
 _CONVERGENCE_NAMES = {
     "rhat_max": "largest R-hat of the fit",
     "ess_bulk_min": "smallest bulk effective sample size of the fit",
@@ -49,7 +50,7 @@ def step_dataset(prediction: Prediction, target: Target, convergence: Convergenc
     if convergence is not None:
         for name, value in asdict(convergence).items():
             rain[name] = ((), value, {"long_name": _CONVERGENCE_NAMES[name], "units": "1"})
-    return rain.assign_attrs(Conventions="CF-1.8", hyetos_format="prediction", hyetos_format_version=OUTPUT_FORMAT)
+    return rain.assign_attrs(PREDICTION_ATTRS)
 
 
 def join_steps(steps: list[xr.Dataset]) -> xr.Dataset:

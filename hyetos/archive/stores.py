@@ -1,0 +1,179 @@
+"""Output that grows step by step: a Zarr store, or a netCDF file. docs/formats.md describes both."""
+
+import json
+import shutil
+import uuid
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyetos.data.output import OUTPUT_FORMAT
+from hyetos.errors import InputError, require
+
+PENDING, DONE, FAILED = range(3)
+_STEPS_A_CHUNK = 1024
+_CHUNK_SIDE = 1024
+
+
+def skeleton(template: xr.Dataset, times: Any, attrs: dict[str, Any]) -> xr.Dataset:
+    """The output before any step: coordinates, attributes, and every step pending."""
+    dims, shape = ((), ()) if times is None else (("time",), (times.size,))
+    flags = {"flag_values": [PENDING, DONE, FAILED], "flag_meanings": "pending done failed"}
+    variables = {"status": (dims, np.full(shape, PENDING, np.int8), {"long_name": "state of the step", **flags})}
+    frame = template.assign(variables).assign_attrs(attrs)
+    return frame if times is None else frame.assign_coords(time=times)
+
+
+class Store(ABC):
+    """Variables appear with the first step that has them, and are missing at the others."""
+
+    def __init__(self, path: Path, frame: xr.Dataset) -> None:
+        self.path, self._frame = path, frame
+        self._timed = "time" in frame.dims
+        self._labels: dict[Any, Any] = {}
+
+    def write(self, index: int, step: xr.Dataset) -> None:
+        """`step` has no time axis."""
+        fresh = [name for name in step.coords if name not in self._frame.coords and name not in self._labels]
+        if fresh:
+            self._labels |= {name: step[name].variable for name in fresh}
+            self._add_coordinates(xr.Dataset(coords={name: self._labels[name] for name in fresh}))
+        for name, labels in self._labels.items():
+            if name in step.coords and not labels.equals(step[name].variable):
+                raise RuntimeError(f"The labels of {name} change from step to step.")
+        for name, variable in step.data_vars.items():
+            self._put(str(name), variable, index)
+
+    def _at(self, index: int) -> Any:
+        return index if self._timed else ...
+
+    def _layout(self, variable: xr.DataArray) -> tuple[tuple[str, ...], tuple[int, ...], tuple[int, ...]]:
+        """Dimensions, shape and chunks. A chunk of maps holds one step, so no write touches another step's."""
+        dims, shape = tuple(map(str, variable.dims)), variable.shape
+        chunks = tuple(min(size, _CHUNK_SIDE) for size in shape)
+        if variable.ndim > 2:
+            chunks = (max(1, min(shape[0], _CHUNK_SIDE**2 // (chunks[-1] * chunks[-2]))), *chunks[1:])
+        if not self._timed:
+            return dims, shape, chunks
+        steps = self._frame.sizes["time"]
+        return ("time", *dims), (steps, *shape), (1 if shape else min(steps, _STEPS_A_CHUNK), *chunks)
+
+    @staticmethod
+    def _attrs(variable: xr.DataArray) -> dict[str, Any]:
+        auxiliary = [str(name) for name in variable.coords if name not in variable.dims]
+        return variable.attrs | ({"coordinates": " ".join(auxiliary)} if auxiliary and variable.ndim else {})
+
+    @abstractmethod
+    def _add_coordinates(self, labels: xr.Dataset) -> None: ...
+
+    @abstractmethod
+    def _put(self, name: str, variable: xr.DataArray, index: int) -> None: ...
+
+    @abstractmethod
+    def mark(self, index: int, status: int, failure: str = "", inputs: str = "") -> None:
+        """Record how a step ended. It comes after the step's values, so that a done step is whole."""
+
+
+_FAILURE = xr.DataArray("", attrs={"long_name": "why the step failed"})
+_INPUTS = xr.DataArray("", attrs={"long_name": "digest of the step's inputs"})
+
+
+class NetcdfStore(Store):
+    def __init__(self, path: Path, frame: xr.Dataset) -> None:
+        super().__init__(path, frame)
+        frame.to_netcdf(path, engine="h5netcdf")
+
+    def _add_coordinates(self, labels: xr.Dataset) -> None:
+        labels.to_netcdf(self.path, mode="a", engine="h5netcdf")
+
+    def _put(self, name: str, variable: xr.DataArray, index: int) -> None:
+        import h5netcdf
+        import h5py
+
+        with h5netcdf.File(self.path, "a") as file:
+            if name not in file.variables:
+                dims, _, chunks = self._layout(variable)
+                if variable.dtype.kind == "U":
+                    storage: dict[str, Any] = {"dtype": h5py.string_dtype()}
+                else:
+                    storage = {"dtype": variable.dtype, "fillvalue": np.nan}
+                if variable.ndim:
+                    storage |= {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
+                file.create_variable(name, dims, **storage).attrs.update(self._attrs(variable))
+            file.variables[name][self._at(index)] = variable.values if variable.ndim else variable.item()
+
+    def mark(self, index: int, status: int, failure: str = "", inputs: str = "") -> None:
+        if failure:
+            self._put("failure", _FAILURE.copy(data=np.array(failure)), index)
+        self._put("status", xr.DataArray(np.int8(status)), index)
+
+
+class ZarrStore(Store):
+    """Only one process writes, and Zarr replaces each chunk atomically, so a kill cannot damage a done step."""
+
+    def __init__(self, path: Path, frame: xr.Dataset) -> None:
+        super().__init__(path, frame)
+        self._zarr = require("zarr", "archive", "Writing Zarr")
+        if not path.exists():
+            scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+            try:
+                frame.to_zarr(scratch, zarr_format=2, consolidated=True)
+                scratch.rename(path)
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
+        self._group = self._zarr.open_group(path, mode="r+", zarr_format=2, use_consolidated=False)
+        self._arrays: dict[str, Any] = {}
+
+    def _add_coordinates(self, labels: xr.Dataset) -> None:
+        # Written again by every run, since the one before may have been killed half way through them.
+        for name, values in labels.coords.items():
+            array = self._array(str(name), values, tuple(map(str, values.dims)), values.shape, values.shape)
+            array[...] = values.values
+
+    def _array(self, name: str, like: xr.DataArray, dims: tuple[str, ...], shape: Any, chunks: Any) -> Any:
+        if name not in self._arrays:
+            array = self._group.get(name)
+            # An array's description and its attributes are two files, and a kill may fall between them.
+            if array is None or "_ARRAY_DIMENSIONS" not in array.attrs:
+                kind = like.dtype.kind
+                array = self._group.create_array(
+                    name,
+                    shape=shape,
+                    chunks=chunks,
+                    dtype=str if kind in "UO" else like.dtype,
+                    fill_value=np.nan if kind == "f" else None,
+                    attributes={"_ARRAY_DIMENSIONS": dims, **({} if name in like.coords else self._attrs(like))}
+                    | like.attrs,
+                    overwrite=True,
+                )
+            if like.dtype.kind in "UO" and array.nchunks_initialized == 0:
+                array[...] = ""
+            self._arrays[name] = array
+            self._zarr.consolidate_metadata(self.path, zarr_format=2)
+        return self._arrays[name]
+
+    def _put(self, name: str, variable: xr.DataArray, index: int) -> None:
+        self._array(name, variable, *self._layout(variable))[self._at(index)] = variable.values
+
+    def mark(self, index: int, status: int, failure: str = "", inputs: str = "") -> None:
+        self._put("failure", _FAILURE.copy(data=np.array(failure)), index)
+        self._put("input_digest", _INPUTS.copy(data=np.array(inputs)), index)
+        self._group["status"][self._at(index)] = status
+
+
+def earlier_run(path: Path) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+    """What a store says of the run that made it, and each step's status and digest."""
+    zarr = require("zarr", "archive", "Resuming a run")
+    try:
+        group = zarr.open_group(path, mode="r", zarr_format=2, use_consolidated=False)
+        version, run = group.attrs["hyetos_format_version"], json.loads(group.attrs["run"])
+        status = np.atleast_1d(group["status"][...])
+        digests = np.atleast_1d(group["input_digest"][...]) if (status == DONE).any() else np.full(status.shape, "")
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is not a store that merge wrote, so it cannot be resumed. Choose another.") from error
+    if version > OUTPUT_FORMAT:
+        raise InputError(f"{path} has format version {version}, newer than this release's. Upgrade Hyetos.")
+    return run, status, digests
