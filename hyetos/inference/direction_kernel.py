@@ -16,12 +16,13 @@ from scipy.linalg import blas, lapack
 from scipy.sparse import csr_array
 
 from hyetos.inference.collapsed import Bounded
-from hyetos.inference.direction_moves import Blocks, redraw_depths, turn_blocks
+from hyetos.inference.direction_moves import NOTHING_DRY, Blocks, sweep_field
 from hyetos.inference.sampling import Kernel, State, Stats
 from hyetos.inference.walks import adapt, propose
 from hyetos.spatial.covariance import Correlation
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 3, 24  # of the field, to one update of the rest
+_SWEEPS_ALONE = 10  # cheap beside the NUTS transition that they alternate with
 _T_FREEDOM = 4
 _FEWEST_TO_FIT = 40  # tuning draws from which an independence proposal is made
 
@@ -117,8 +118,9 @@ class FieldKernel(Kernel):
         precision, heading = self._covariance(state).precision, np.exp(1j * state["direction"][self._order])
         weighted = precision @ self._problem.residual(state)[self._order]
         gain, sill = float(state["windward_gain"]), float(state["sill"])
-        for _ in range(_FEWEST_SWEEPS):
-            turn_blocks(self._blocks, heading, self._tilt, precision, weighted, gain, sill, rng)
+        sweep_field(
+            self._blocks, heading, self._tilt, precision, weighted, gain, sill, *NOTHING_DRY, _SWEEPS_ALONE, rng
+        )
         return {"direction": np.angle(heading)[self._rank]}, {}
 
 
@@ -190,10 +192,8 @@ class DirectionKernel(FieldKernel):
         direction, depth = state["direction"][self._order], np.array(state.get("dry_depth", np.zeros(0)))
         heading, gain, sill = np.exp(1j * direction), float(state["windward_gain"]), float(state["sill"])
         weighted = precision @ (self._columns(direction, depth)[:, -2:] @ [-gain, 1])
-        for _ in range(round(self._sweeps)):
-            turn_blocks(self._blocks, heading, self._tilt, precision, weighted, gain, sill, rng)
-            if depth.size:
-                redraw_depths(self._dry, depth, precision, weighted, sill, rng)
+        sweeps = round(self._sweeps)
+        sweep_field(self._blocks, heading, self._tilt, precision, weighted, gain, sill, self._dry, depth, sweeps, rng)
         return np.angle(heading), depth
 
     def _collapse(self, covariance: _Covariance, columns: np.ndarray) -> _Collapsed:

@@ -15,6 +15,8 @@ from numba import njit
 from scipy.cluster import hierarchy
 from scipy.sparse import csr_array
 
+NOTHING_DRY = np.zeros(0, np.int64), np.zeros(0)
+
 
 class Blocks(NamedTuple):
     """The coupling as sparse rows, with the places put in an `order` in which every block is a (start, stop) span."""
@@ -52,7 +54,7 @@ def _draw_turn(first: complex, second: complex, rng: np.random.Generator) -> com
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def turn_blocks(
+def _turn_blocks(
     blocks: Blocks, heading: np.ndarray, tilt: np.ndarray, precision: np.ndarray, weighted: np.ndarray,
     gain: float, sill: float, rng: np.random.Generator,
 ) -> None:  # fmt: skip
@@ -112,7 +114,7 @@ def _excess(bound: float, rng: np.random.Generator) -> float:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def redraw_depths(
+def _redraw_depths(
     dry: np.ndarray, depth: np.ndarray, precision: np.ndarray, weighted: np.ndarray, sill: float,
     rng: np.random.Generator,
 ) -> None:  # fmt: skip
@@ -123,3 +125,14 @@ def redraw_depths(
         for j in range(weighted.size):
             weighted[j] -= (drawn - depth[k]) * precision[i, j]
         depth[k] = drawn
+
+
+@njit(cache=True, nogil=True)
+def sweep_field(
+    blocks: Blocks, heading: np.ndarray, tilt: np.ndarray, precision: np.ndarray, weighted: np.ndarray,
+    gain: float, sill: float, dry: np.ndarray, depth: np.ndarray, sweeps: int, rng: np.random.Generator,
+) -> None:  # fmt: skip
+    """Update `heading`, and the `depth` at the `dry` places, in place."""
+    for _ in range(sweeps):
+        _turn_blocks(blocks, heading, tilt, precision, weighted, gain, sill, rng)
+        _redraw_depths(dry, depth, precision, weighted, sill, rng)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.sparse import triu
 
 from hyetos.errors import InputError
-from hyetos.inference.direction_moves import Blocks, turn_blocks
+from hyetos.inference.direction_moves import NOTHING_DRY, Blocks, sweep_field
 from hyetos.spatial.circular import Neighbourhood
 
 _SWEEPS_PER_DRAW = 100
@@ -56,8 +56,7 @@ def VonMisesField(name: str, places: Any, gamma: float, *, radius_km: float | No
         no_data = np.zeros(count, complex), np.zeros((count, count)), np.zeros(count), 0.0, 1.0
         for draw in draws.reshape(-1, count):
             heading = np.ones(count, complex)
-            for _ in range(_SWEEPS_PER_DRAW):
-                turn_blocks(blocks, heading, *no_data, rng)
+            sweep_field(blocks, heading, *no_data, *NOTHING_DRY, _SWEEPS_PER_DRAW, rng)
             draw[blocks.order] = np.angle(heading)
         return draws
 

@@ -60,7 +60,8 @@ class MoistureFlux(BayesianModel):
     _needs = ("dem",)
     _max_gauges = DENSE_UP_TO
     _samplers = ("blocks", "nuts")
-    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 300, "tune": 100}
+    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 400, "tune": 100}
+    _fold_defaults: ClassVar[dict[str, int]] = {"draws": 200, "tune": 60, "chains": 1}
 
     @classmethod
     def published(cls) -> Self:

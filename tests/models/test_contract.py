@@ -17,7 +17,6 @@ from hyetos.models.registry import MODELS, model_class
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning", "ignore::hyetos.ConvergenceWarning")
 
-MODELS = {n: e for n, e in MODELS.items() if __import__("importlib").util.find_spec(e.module)}  # TEMPORARY
 QUICK = {"draws": 30, "tune": 40, "chains": 2}
 GAUGES, CELLS, STEPS = 24, 12, 3
 every_model = pytest.mark.parametrize("name", MODELS)
