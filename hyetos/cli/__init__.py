@@ -6,6 +6,7 @@ from typing import Any
 
 import typer
 
+from hyetos.cli.compare import compare
 from hyetos.cli.demo import demo
 from hyetos.cli.merge import merge
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
@@ -19,6 +20,7 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(merge)
+app.command()(compare)
 
 
 @app.command()

@@ -35,7 +35,7 @@ Read = Annotated[
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Work in this many local processes.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler's workers.")]
 
-_SAMPLING_KEYS = ("draws", "tune", "chains", "cores", "sampler")
+SAMPLING_KEYS = ("draws", "tune", "chains", "cores", "sampler")
 
 
 def split_pairs(pairs: list[str] | None, option: str) -> dict[str, str]:
@@ -56,7 +56,7 @@ def make_model(name: str, settings: list[str] | None) -> tuple["Model", dict[str
     from hyetos.models.settings import parse_value
 
     values = {key: parse_value(text) for key, text in split_pairs(settings, "--set").items()}
-    sampling = {key: values.pop(key) for key in _SAMPLING_KEYS if key in values}
+    sampling = {key: values.pop(key) for key in SAMPLING_KEYS if key in values}
     return model_from({"model": name, "settings": values}), sampling
 
 

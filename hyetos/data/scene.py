@@ -14,6 +14,7 @@ from hyetos.data import limits
 from hyetos.data.aggregate import aggregated_parts
 from hyetos.data.alignment import align, load_step
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
+from hyetos.display import html_summary
 from hyetos.errors import DataWarning, InputError
 
 ELEVATION = "elevation"
@@ -176,6 +177,9 @@ class Scene:
 
     def __repr__(self) -> str:
         return "\n".join(["Scene", *(f"  {label}: {text}" for label, text in self._describe())])
+
+    def _repr_html_(self) -> str:
+        return html_summary("Scene", self._describe())
 
     def _describe(self) -> list[tuple[str, str]]:
         rows = [("gauges", f"{self.gauges.sizes['station']:,}")]

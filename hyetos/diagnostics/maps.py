@@ -14,11 +14,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RAIN_COLOURS = "YlGnBu"
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")  # colour-blind safe
 
 
 def plain(text: object) -> str:
     """Users' text for Matplotlib, which would read what lies between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def notice(text: str) -> "Figure":
+    """A line of text, in place of a figure that has nothing to show."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 1))
+    figure.suptitle(text)
+    return figure
 
 
 def wettest_step(scene: Scene) -> int:

@@ -1,16 +1,14 @@
 """Percent reductions in error against a reference method (Seo 1998, equations 35 and 36)."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from hyetos.diagnostics.scores import strata
 from hyetos.diagnostics.validation import CrossValidation
 from hyetos.errors import InputError
-
-_STRATA = {"amount": ("observed", "mm", (0, 1, 2.5, 5, 10, 20)), "distance": ("nearest_km", "km", (2.5, 5, 10, 20))}
 
 
 def percent_reductions(
@@ -24,12 +22,6 @@ def percent_reductions(
     The paper's reference is inverse distance squared, `IDW()`. Rows are all readings, and then classes of the
     observed amount in mm or of the distance to the nearest gauge in km. Each class includes its upper edge.
     """
-    if by not in _STRATA:
-        raise InputError(f"by must be 'amount' or 'distance', not {by!r}.")
-    column, unit, default = _STRATA[by]
-    bounds = np.array([-np.inf, *(default if edges is None else edges), np.inf], float)
-    if not (np.diff(bounds) > 0).all():
-        raise InputError(f"edges must be finite and increasing, not {edges!r}.")
     keys = [
         key
         for key in ("fold", "time", "station", "observed")
@@ -39,10 +31,7 @@ def percent_reductions(
     if not len(rows) == len(result.predictions) == len(reference.predictions):
         raise InputError("The two cross-validations scored different readings. Use the same scene, folds and times.")
     rows = rows.dropna(subset=["mean", "mean_reference"])
-    classes = {"all": rows}
-    for low, high in pairwise(bounds):
-        name = f"≤ {high:g}" if np.isinf(low) else f"> {low:g}" if np.isinf(high) else f"{low:g} to {high:g}"
-        classes[f"{name} {unit}"] = rows[(rows[column] > low) & (rows[column] <= high)]
+    classes = {"all": rows, **dict(iter(rows.groupby(strata(rows, by, edges), observed=True)))}
     table = {name: _reductions(part) for name, part in classes.items() if len(part)}
     return pd.DataFrame.from_dict(table, orient="index").rename_axis(by)
 

@@ -1,11 +1,16 @@
 """Scores of predictions against held-out readings."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
+from hyetos.errors import InputError
 from hyetos.models.prediction import Prediction
 
 EXTREME_QUANTILE = 0.85
+_STRATA = {"amount": ("observed", "mm", (0, 1, 2.5, 5, 10, 20)), "distance": ("nearest_km", "km", (2.5, 5, 10, 20))}
 
 
 def score_readings(observed: np.ndarray, prediction: Prediction, rng: np.random.Generator) -> pd.DataFrame:
@@ -57,3 +62,18 @@ def summarise(rows: pd.DataFrame) -> pd.Series:
 def extremes(rows: pd.DataFrame) -> pd.DataFrame:
     """The rows whose reading is above the 85th percentile of all readings."""
     return rows[rows["observed"] > rows["observed"].quantile(EXTREME_QUANTILE)]
+
+
+def strata(rows: pd.DataFrame, by: str, edges: Sequence[float] | None = None) -> pd.Series:
+    """Each row's class of observed "amount" or of "distance" to the nearest gauge. A class includes its upper edge."""
+    if by not in _STRATA:
+        raise InputError(f"by must be 'amount' or 'distance', not {by!r}.")
+    column, unit, default = _STRATA[by]
+    bounds = np.array([-np.inf, *(default if edges is None else edges), np.inf], float)
+    if not (np.diff(bounds) > 0).all():
+        raise InputError(f"edges must be finite and increasing, not {edges!r}.")
+    names = [
+        f"≤ {high:g}" if np.isinf(low) else f"> {low:g}" if np.isinf(high) else f"{low:g} to {high:g}"
+        for low, high in pairwise(bounds)
+    ]
+    return pd.cut(rows[column], bounds, labels=[f"{name} {unit}" for name in names]).rename(by)

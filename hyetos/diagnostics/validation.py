@@ -1,10 +1,10 @@
 """Cross-validation on held-out stations."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,13 @@ from hyetos.data import limits
 from hyetos.data.scene import Scene
 from hyetos.diagnostics.folds import make_folds
 from hyetos.diagnostics.scores import extremes, score_readings, summarise
+from hyetos.display import html_summary
 from hyetos.errors import DataWarning, InputError
 from hyetos.inference.sampling import Sampling
 from hyetos.models.base import Model, model_from
 from hyetos.models.fit import fit_scene
 from hyetos.models.piece import derive_seed
+from hyetos.models.prediction import Prediction
 from hyetos.progress import track
 from hyetos.workers import Outcome, Pool, open_pool
 
@@ -43,9 +45,23 @@ class CrossValidation:
     def fold_scores(self) -> pd.DataFrame:
         return self.predictions.groupby("fold").apply(summarise)
 
+    def _table(self) -> pd.DataFrame:
+        return pd.DataFrame({"all": self.scores, "extremes": self.extreme_scores}).T
+
     def __repr__(self) -> str:
-        table = pd.DataFrame({"all": self.scores, "extremes": self.extreme_scores}).T
-        return f"Cross-validation of {self.model._call()}\n{table.to_string(float_format='{:.4g}'.format)}"
+        return f"Cross-validation of {self.model._call()}\n{self._table().to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        title = html_summary(f"Cross-validation of {self.model._call()}", ())
+        return title + self._table().to_html(float_format="{:.4g}".format)
+
+
+class HeldOut(NamedTuple):
+    """One fold at one step: the stations' indices, their prediction, and a row of scores for each."""
+
+    stations: np.ndarray
+    prediction: Prediction
+    rows: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +77,18 @@ class FoldJob:
     members: int
 
     def run(self) -> pd.DataFrame:
+        return pd.concat(part.rows for part in self.predictions())
+
+    def predictions(self, joint: bool = False) -> Iterator[HeldOut]:
         scene, seed = self.scene, self.sampling.seed
         training = scene._take_stations(np.setdiff1d(np.arange(scene.gauges.sizes["station"]), self.held))
         fit = fit_scene(self.model, training, self.sampling, check=False)
-        tables = []
         for step in self.scored:
             held = self.held[np.isfinite(scene._readings[step, self.held])]
             if held.size == 0:
                 continue
             time, sites = None if scene.times is None else scene.times[step], scene._gauge_sites[held]
-            prediction = fit._predict_step(sites, step, self.members, seed, joint=False)
+            prediction = fit._predict_step(sites, step, self.members, seed, joint)
             rng = np.random.default_rng(derive_seed(seed, time, f"pit {self.fold}"))
             known = training._gauge_sites.xy[np.isfinite(training._readings[step])]
             labels = {
@@ -79,8 +97,13 @@ class FoldJob:
                 "station": scene.gauges["station"].values[held],
                 "nearest_km": KDTree(known).query(sites.xy)[0],
             }
-            tables.append(pd.DataFrame(labels).join(score_readings(scene._readings[step, held], prediction, rng)))
-        return pd.concat(tables)
+            scores = score_readings(scene._readings[step, held], prediction, rng)
+            yield HeldOut(held, prediction, pd.DataFrame(labels).join(scores))
+
+
+def check_members(members: int) -> None:
+    if not isinstance(members, int | np.integer) or not 2 <= members <= limits.MAX_MEMBERS:
+        raise InputError(f"members must be a whole number between 2 and {limits.MAX_MEMBERS:,}, not {members!r}.")
 
 
 def fold_jobs(
@@ -88,8 +111,7 @@ def fold_jobs(
 ) -> list[FoldJob]:
     """The fits that cross-validation needs. Those with too few gauges left are skipped, with a warning."""
     model._check(scene)
-    if not 2 <= members <= limits.MAX_MEMBERS:
-        raise InputError(f"members must be between 2 and {limits.MAX_MEMBERS:,}, not {members}.")
+    check_members(members)
     steps = np.arange(scene._step_count) if time is None else scene._find_steps(time)
     parts = [(scene, steps)] if model._series else [(scene._step(step), np.array([0])) for step in steps]
     jobs, skipped = [], 0

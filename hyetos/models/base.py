@@ -14,6 +14,7 @@ from pydantic_core import core_schema
 from hyetos.data import limits
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.display import html_summary
 from hyetos.errors import InputError
 from hyetos.inference.sampling import Groups, Sampling
 from hyetos.models.prediction import Prediction, Request
@@ -155,6 +156,9 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return "\n".join([self._call(), *(f"  {name} ~ {prior}" for name, prior in self._priors().items())])
+
+    def _repr_html_(self) -> str:
+        return html_summary(self._call(), ((f"{name} ~", prior) for name, prior in self._priors().items()))
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> core_schema.CoreSchema:

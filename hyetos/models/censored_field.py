@@ -44,7 +44,7 @@ class CensoredField(BayesianModel):
 
     _samplers = ("censored", "nuts")
     _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 400, "tune": 300}
-    _fold_defaults: ClassVar[dict[str, int]] = {"chains": 1}
+    _fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 200, "tune": 150}
     _unmonitored = ("error", "suspect", "amount", "depth")
 
     def _priors(self) -> dict[str, str]:
@@ -52,8 +52,8 @@ class CensoredField(BayesianModel):
             "power": "LogitNormal(median 0.5, logit sd 0.4)",
             "beta": "Normal: the grids share a slope near 1; terrain and covariates are centred on 0",
             "shift": "Normal(0, 1.5 cells) north and east, for each grid",
-            "sd": "LogNormal(median 0.8 × the spread of the transformed readings, log sd 0.8)",
-            "growth": "Normal",
+            "sd": "LogNormal(median the spread of the transformed readings, log sd 0.8)",
+            "growth": "Normal(0, 0.4), for wetness and for roughness",
             "range_km": "LogNormal(median 0.3 × the network's extent, log sd 1)",
             "anisotropy": "Normal(0, 0.4): its length is the log of the ratio of the ranges",
             "smoothness": "LogitNormal(median 0.5, logit sd 1.5)",

@@ -15,12 +15,13 @@ from hyetos.data.atomic import PathLike
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.data.targets import Target, choose_target
+from hyetos.display import html_summary
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.inference.sampling import Sampling
 from hyetos.models.base import Model
 from hyetos.models.coverage import describe_step
 from hyetos.models.layout import join_steps, step_dataset
-from hyetos.models.piece import Piece, derive_seed
+from hyetos.models.piece import Piece, derive_seed, dithered, readings_group
 from hyetos.models.prediction import Prediction, Request
 from hyetos.progress import track
 
@@ -36,16 +37,34 @@ class Fit:
     def idata(self) -> xr.DataTree:
         """The posterior, sampler statistics, readings and pointwise log-likelihood, for ArviZ.
 
-        Steps that were fitted one by one are stacked along `time`; `sel` gives one of them.
+        Steps that were fitted one by one are stacked along `time`, and their readings along `reading`. `sel` gives
+        one step.
         """
         if len(self._pieces) == 1:
             return xr.DataTree.from_dict(self._pieces[0].tree)
         groups = {}
-        for name in dict.fromkeys(name for piece in self._pieces for name in piece.tree):
-            steps = [p.tree[name].expand_dims(time=p.scene.times) for p in self._pieces if name in p.tree]
+        for name in dict.fromkeys(name for piece in self._pieces for name in piece.groups):
+            steps = [p.groups[name].expand_dims(time=p.scene.times) for p in self._pieces if name in p.groups]
             joined = xr.concat(steps, "time", join="outer", coords="minimal", compat="override")
             groups[name] = joined.transpose("chain", "draw", ..., missing_dims="ignore")
-        return xr.DataTree.from_dict(groups)
+        return xr.DataTree.from_dict(groups | self._readings_of_all_steps())
+
+    def _readings_of_all_steps(self) -> dict[str, xr.Dataset]:
+        observed = readings_group(self.scene)
+        scored = [piece.tree.get("log_likelihood") for piece in self._pieces]
+        template = next((group["precip"] for group in scored if group is not None), None)
+        if template is None:
+            return {"observed_data": observed}
+        # A step that is dry everywhere is predicted dry with certainty.
+        columns = [
+            dithered(np.zeros((*template.shape[:2], np.isfinite(piece.scene._readings).sum())))
+            if group is None
+            else group["precip"].values
+            for piece, group in zip(self._pieces, scored, strict=True)
+        ]
+        coords = {**observed.coords, "chain": template["chain"], "draw": template["draw"]}
+        pointwise = xr.Dataset({"precip": (("chain", "draw", "reading"), np.concatenate(columns, axis=-1))}, coords)
+        return {"observed_data": observed, "log_likelihood": pointwise}
 
     def sel(self, *, time: Any) -> "Fit":
         """The fit of some of the time steps."""
@@ -124,14 +143,19 @@ class Fit:
 
         save(self, path)
 
-    def __repr__(self) -> str:
-        lines = [f"Fit of {self.model._call()}", f"  seed: {self.seed}"]
-        lines += [f"  {label}: {text}" for label, text in self.scene._describe()]
+    def _describe(self) -> list[tuple[str, str]]:
+        rows = [("seed", str(self.seed)), *self.scene._describe()]
         figures = [piece.convergence for piece in self._pieces if not piece.dry]
         if self._sampled and figures:
-            rhat, ess = max(f.rhat_max for f in figures), min(f.ess_bulk_min for f in figures)
-            lines.append(f"  largest R-hat: {rhat:.3f}, smallest bulk ESS: {ess:.0f}")
-        return "\n".join(lines)
+            rows.append(("largest R-hat", f"{max(f.rhat_max for f in figures):.3f}"))
+            rows.append(("smallest bulk ESS", f"{min(f.ess_bulk_min for f in figures):.0f}"))
+        return rows
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Fit of {self.model._call()}", *(f"  {label}: {text}" for label, text in self._describe())])
+
+    def _repr_html_(self) -> str:
+        return html_summary(f"Fit of {self.model._call()}", self._describe())
 
 
 def provenance(model: Model, sampling: Sampling) -> dict[str, Any]:

@@ -26,6 +26,22 @@ def derive_seed(seed: int, time: pd.Timestamp | None, purpose: str) -> int:
     return int(np.random.SeedSequence([seed, stamp, zlib.crc32(purpose.encode())]).generate_state(1)[0])
 
 
+def readings_group(scene: Scene) -> xr.Dataset:
+    """The readings that are not missing: along `station`, or along `reading` if there are several steps."""
+    present = np.isfinite(scene._readings)
+    step, station = np.nonzero(present)
+    names = scene.gauges["station"].values[station]
+    if scene.times is None or scene.times.size == 1:
+        return xr.Dataset({"precip": ("station", scene._readings[present])}, {"station": names})
+    coords = {"station": ("reading", names), "time": ("reading", scene.times.values[step])}
+    return xr.Dataset({"precip": ("reading", scene._readings[present])}, coords)
+
+
+def dithered(log_likelihood: np.ndarray) -> np.ndarray:
+    """ArviZ refuses a reading whose likelihood is the same in every draw, as that of a surely dry gauge is."""
+    return log_likelihood - 1e-9 * np.random.default_rng(0).random((*log_likelihood.shape[:2], 1))
+
+
 @dataclass(eq=False)
 class Piece:
     """`dropped` names the layers that this run does without. A `dry` piece has no groups."""
@@ -96,21 +112,12 @@ class Piece:
     @cached_property
     def tree(self) -> Groups:
         """The groups with the readings and, for a Bayesian model, their pointwise log-likelihood."""
-        scene, present = self.scene, np.isfinite(self.scene._readings)
-        step, station = np.nonzero(present)
-        names = scene.gauges["station"].values[station]
-        dim, coords = "station", {"station": ("station", names)}
-        if scene.times is not None and scene.times.size > 1:
-            dim = "reading"
-            coords = {"station": (dim, names), "time": (dim, scene.times.values[step])}
-        groups = {
-            **self.groups,
-            "observed_data": xr.Dataset({"precip": (dim, scene._readings[present])}, coords),
-        }
-        if isinstance(self.model, BayesianModel) and not self.dry and names.size:
+        observed, station = readings_group(self.scene), np.nonzero(np.isfinite(self.scene._readings))[1]
+        groups = {**self.groups, "observed_data": observed}
+        if isinstance(self.model, BayesianModel) and not self.dry and station.size:
             draws = {axis: self.groups["posterior"][axis].values for axis in ("chain", "draw")}
-            pointwise = (("chain", "draw", dim), self._log_likelihood(self.model, station))
-            groups["log_likelihood"] = xr.Dataset({"precip": pointwise}, {**coords, **draws})
+            pointwise = (("chain", "draw", *observed.dims), dithered(self._log_likelihood(self.model, station)))
+            groups["log_likelihood"] = xr.Dataset({"precip": pointwise}, {**observed.coords, **draws})
         return groups
 
     def _log_likelihood(self, model: BayesianModel, station: np.ndarray) -> np.ndarray:

@@ -71,6 +71,7 @@ class SatelliteMerger(BayesianModel):
     _min_gauges = 0
     _samplers = ("gibbs",)
     _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 350, "tune": 150}
+    _fold_defaults: ClassVar[dict[str, int]] = {"draws": 150, "tune": 100, "chains": 2}
 
     @classmethod
     def published(cls) -> Self:

@@ -23,12 +23,16 @@ def check_suffix(path: PathLike, allowed: tuple[str, ...]) -> str:
     return suffix
 
 
-def write(data: xr.Dataset | xr.DataArray, path: PathLike) -> list[Path]:
-    """Write a prediction, exceedance probabilities or catchment totals, and return the files.
+def write(data: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike) -> list[Path]:
+    """Write a prediction, exceedance probabilities, catchment totals or (as CSV) a table, and return the files.
 
     A name that ends in .nc gives netCDF. .csv gives a row for each step and place. .tif gives a GeoTIFF with
     a band for each map; with several steps, each gets a file with its time in the name.
     """
+    if isinstance(data, pd.DataFrame):
+        check_suffix(path, CSV)
+        write_csv(data.reset_index(drop=not any(data.index.names)), path)
+        return [Path(path).expanduser()]
     suffix, target = check_suffix(path, NETCDF + CSV + GEOTIFF), check_writable(path)
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "values")

@@ -9,7 +9,7 @@ import hyetos as hy
 from hyetos.data.simulate import simulate_storm
 from hyetos.inference import pc_prior
 from hyetos.inference.censored import density
-from hyetos.spatial.covariance import Correlation
+from hyetos.models.censored.prediction import correlation_of
 from tests.calibration.ranks import assert_uniform
 
 pytestmark = pytest.mark.slow
@@ -26,9 +26,7 @@ def simulate(template, rng):
     work = density.allocate(problem)
     density.set_features(problem, theta, work)
     density.set_trend(problem, theta, work)
-    a, b = truth["anisotropy"]
-    ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
-    shape = Correlation(truth["range_km"], "exponential", ratio, bearing, truth["smoothness"], truth["broad_share"])
+    shape = correlation_of(truth)
     field = rng.multivariate_normal(
         np.zeros(GAUGES), shape.between(problem.xy, problem.xy) + truth["nugget"] * np.eye(GAUGES)
     )

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 import hyetos as hy
 from hyetos.data.simulate import simulate_storm
 from hyetos.inference.normal_kernels import normal_quantile
-from hyetos.spatial.covariance import Correlation
+from hyetos.models.censored.prediction import correlation_of
 from tests.oracles import assert_same_posterior, declared_log_density
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.ConvergenceWarning")
@@ -71,10 +71,8 @@ def test_the_pointwise_likelihood_matches_quadrature_over_the_error():
     fit = hy.CensoredField().fit(SMALL, **QUICK)
     setup = fit.model._setup(SMALL)
     state = {name: values.values[0, 9] for name, values in fit.idata["posterior"].data_vars.items()}
-    work, power, (a, b) = setup.kernel.unpack(state)[1], state["power"], state["anisotropy"]
-    # The correlation is built as prediction builds it, so this also ties the two to one anisotropy.
-    ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
-    shape = Correlation(state["range_km"], "exponential", ratio, bearing, state["smoothness"], state["broad_share"])
+    # The correlation is prediction's, so this also ties prediction and sampler to one anisotropy.
+    work, power, shape = setup.kernel.unpack(state)[1], state["power"], correlation_of(state)
     xy = setup.gauges.sites.xy[setup.order]
     precision = np.linalg.inv(shape.between(xy, xy) + state["nugget"] * np.eye(14))
     means, sds = work.field - precision @ work.field / np.diag(precision), np.diag(precision) ** -0.5
@@ -100,7 +98,7 @@ def test_the_radar_displacement_is_found_and_the_map_beats_plain_kriging():
 
 
 def test_broken_gauges_are_flagged_and_discounted():
-    scene, truth = storm()
+    scene = storm().scene
     gauges = scene.gauges.copy(deep=True)
     stuck, tenfold = np.argsort(-gauges["precip"].values[0])[[6, 20]]
     gauges["precip"][0, stuck] = 0
@@ -108,8 +106,9 @@ def test_broken_gauges_are_flagged_and_discounted():
     fit = hy.CensoredField().fit(hy.Scene(gauges, scene.grids), **QUICK)
     suspect = fit.idata["posterior"]["suspect"].mean(["chain", "draw"]).values
     assert set(np.flatnonzero(suspect > 0.5)) == {stuck, tenfold}
-    there = fit.predict(at=pd.DataFrame({name: gauges[name][[stuck, tenfold]] for name in "xy"}))
-    np.testing.assert_allclose(there["precip_mean"][0], scene.gauges["precip"][0, [stuck, tenfold]], rtol=0.5)
+    points = pd.DataFrame({name: gauges[name][[stuck, tenfold]] for name in "xy"})
+    without = hy.CensoredField().fit(hy.Scene(gauges.drop_isel(station=[stuck, tenfold]), scene.grids), **QUICK)
+    np.testing.assert_allclose(*(one.predict(at=points)["precip_mean"] for one in (fit, without)), rtol=0.2)
 
 
 def test_the_result_does_not_depend_on_the_unit_of_the_rain():

@@ -94,14 +94,14 @@ def test_intervals_widen_in_a_hole_of_the_grid_and_gauges_alone_suffice():
         for grids in (storm.grids, {"radar": radar}, {})
     )
     assert holed.mean() > 1.2 * whole.mean()
-    assert holed.mean() == pytest.approx(alone.mean(), rel=0.1)
+    assert holed.mean() == pytest.approx(float(alone.mean()), rel=0.1)
 
 
 def test_members_average_to_the_summaries():
     rain = hy.KrigingBlend().fit(SCENE, seed=1).predict(members=400)
     assert abs(rain["precip"].mean("member") - rain["precip_mean"]).mean() < 0.08 * rain["precip_sd"].mean()
-    assert rain["precip"].std("member").mean() == pytest.approx(rain["precip_sd"].mean(), rel=0.05)
-    assert (rain["precip"] > 0).mean() == pytest.approx(rain["prob_wet"].mean(), abs=0.02)
+    assert rain["precip"].std("member").mean() == pytest.approx(float(rain["precip_sd"].mean()), rel=0.05)
+    assert (rain["precip"] > 0).mean() == pytest.approx(float(rain["prob_wet"].mean()), abs=0.02)
 
 
 def test_a_large_network_has_nearly_the_exact_posterior():

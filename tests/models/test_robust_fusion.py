@@ -11,7 +11,7 @@ import hyetos as hy
 from benchmarks import fusion_simulated, fusion_storm
 from hyetos.data.simulate import simulate_storm
 from hyetos.data.simulate_fusion import PARAMETERS, simulate_fusion
-from hyetos.diagnostics.balanced_loss import balanced_loss, compare_errors
+from hyetos.diagnostics.fusion_loss import balanced_loss, compare_errors
 from hyetos.diagnostics.panels.fusion import panel
 from hyetos.inference.fusion_kernel import FusionKernel
 from hyetos.inference.sampling import Sampling, sample_kernel, sample_model

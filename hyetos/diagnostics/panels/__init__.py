@@ -1,1 +1,26 @@
-"""Each model's own figure: a module a model, with a function `panel(fit)`."""
+"""Each model's own figure: a module named after the model, with a function `panel(fit)`."""
+
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
+
+from hyetos.errors import InputError
+from hyetos.models.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _module(fit: Fit) -> str:
+    return f"{__name__}.{fit.model._name.replace('-', '_')}"
+
+
+def has_panel(fit: Fit) -> bool:
+    return importlib.util.find_spec(_module(fit)) is not None
+
+
+def plot_model(fit: Fit) -> "Figure":
+    """The figure that is the model's own, such as its displacement, knots or directions, at the wettest step."""
+    if not isinstance(fit, Fit) or not has_panel(fit):
+        raise InputError("plot_model needs the fit of a Bayesian model, or of OK, KED or ASOADeK.")
+    return importlib.import_module(_module(fit)).panel(fit)

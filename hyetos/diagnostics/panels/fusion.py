@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hyetos.data.targets import choose_target
-from hyetos.diagnostics.balanced_loss import lattice_rain
-from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, upper_limit, wettest_step
+from hyetos.diagnostics.fusion_loss import lattice_rain
+from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, upper_limit, wettest_step
 from hyetos.models.fit import Fit
 
 if TYPE_CHECKING:
@@ -21,8 +21,7 @@ def panel(fit: Fit) -> "Figure":
         fit = fit.sel(time=fit.scene.times[wettest_step(fit.scene)])
     figure = Figure(layout="constrained")
     if fit._piece(0).dry:
-        figure.suptitle("RobustFusion: the step is dry, so there is nothing to fuse")
-        return figure
+        return notice("RobustFusion: the step is dry, so there is nothing to fuse")
     setup, rain = lattice_rain(fit)
     lower, median, upper = np.quantile(rain, [0.025, 0.5, 0.975], axis=0)
     maps = [

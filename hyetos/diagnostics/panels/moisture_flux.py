@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from hyetos.diagnostics.directions import plot_directions
-from hyetos.diagnostics.maps import wettest_step
+from hyetos.diagnostics.maps import notice, wettest_step
 from hyetos.models.fit import Fit
 
 if TYPE_CHECKING:
@@ -11,11 +11,7 @@ if TYPE_CHECKING:
 
 
 def panel(fit: Fit) -> "Figure":
-    from matplotlib.figure import Figure
-
     piece = fit._piece(wettest_step(fit.scene))
     if not piece.dry and not piece.dropped:
         return plot_directions(fit)
-    figure = Figure(figsize=(11, 1))
-    figure.suptitle("MoistureFlux: without rain at gauges on the DEM, there is no direction to estimate")
-    return figure
+    return notice("MoistureFlux: without rain at gauges on the DEM, there is no direction to estimate")

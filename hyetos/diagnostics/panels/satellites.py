@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hyetos.data.sites import Sites
-from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, plain, upper_limit
+from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, plain, upper_limit
 from hyetos.inference.hurdle.kernel import SURFACES
 from hyetos.inference.sampling import Groups, flat_draws, spread_indices
 from hyetos.models.fit import Fit
@@ -43,8 +43,7 @@ def panel(fit: Fit) -> "Figure":
     figure = Figure(figsize=(15, 8.5), layout="constrained")
     wet = [piece for piece in fit._pieces if not piece.dry]
     if not wet:
-        figure.text(0.5, 0.5, "Every step is dry, so nothing was fitted.", ha="center")
-        return figure
+        return notice("SatelliteMerger: every step is dry, so nothing was fitted")
     piece = max(wet, key=lambda piece: float(piece.groups["posterior"]["mean_rain"].mean()))
     times = piece.scene.times
     rain = fit.predict() if times is None else fit.predict(time=times[0]).isel(time=0)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hyetos.data.scene import Scene
-from hyetos.diagnostics.maps import Canvas, wettest_step
+from hyetos.diagnostics.maps import Canvas, notice, wettest_step
 from hyetos.inference.sampling import flat_draws
 from hyetos.models.classical.blending import grid_at_gauges
 from hyetos.models.fit import Fit
@@ -22,8 +22,7 @@ def panel(fit: Fit) -> "Figure":
 
     figure, scene, piece = Figure(figsize=(11, 4.6), layout="constrained"), fit.scene, fit._piece(0)
     if piece.dry:
-        figure.suptitle("VaryingBias: the series is dry, so there is no bias to estimate")
-        return figure
+        return notice("VaryingBias: the series is dry, so there is no bias to estimate")
     assert isinstance(fit.model, VaryingBias)
     factors = np.exp(fit.model._power * flat_draws(piece.groups["posterior"])["log_bias"])
     low, median, high = np.quantile(factors, [0.05, 0.5, 0.95], axis=0)

@@ -244,7 +244,7 @@ def advance(
     problem: Problem, tables: Tables, chain: Chain, work: Work, spare: Work, proposal: Proposal, gain: float,
     sweeps: int, thetas: np.ndarray, rows: np.ndarray, stats: np.ndarray, rng: np.random.Generator,
 ) -> tuple[Work, Work]:  # fmt: skip
-    """Record one draw every `sweeps` sweeps: θ; each site's value or depth, error and surprise; ν, acceptance, local sd."""
+    """Every `sweeps` sweeps, record θ; each site's value or depth, error and surprise; ν, acceptance and local sd."""
     for draw in range(len(thetas)):
         for _ in range(sweeps):
             work, spare, stats[draw, 1] = move_parameters(problem, chain, work, spare, proposal, gain, rng)

@@ -1,42 +1,22 @@
 """The drift of the censored field: smoothed and shiftable grids, terrain and covariates."""
 
-import json
-import os
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from numba import njit
-from scipy.ndimage import distance_transform_edt, gaussian_filter
+from scipy.ndimage import gaussian_filter
 
 from hyetos.data.scene import ELEVATION, Scene
-from hyetos.data.sites import Plane, Sites, cell_size_km, is_geographic
+from hyetos.data.sites import Plane, Sites, cell_size_km
+from hyetos.data.terrain import filled, fractional_index
 from hyetos.models.drift import Standardiser
 
-X = json.loads(os.environ.get("X", "{}"))
-SCALES = X.get("scales", (0.0, 1.2, 4.0))
-_SHIFT_SD = X.get("shift", 1.5)
+TERRAIN_TERMS = ["relief", "slope east", "slope north"]
+_MIDDLE_CELLS, _COARSE_CELLS, _ROUGHNESS_CELLS = 1.2, 4.0, 2.0
+_SHIFT_SD = 1.5  # cells
 _SHIFT_LIMIT = 3.5  # prior sds
-_TERRAIN_KM = X.get("tkm", 10.0)
-
-
-def fractional_index(grid: xr.DataArray, sites: Sites) -> np.ndarray:
-    """(sites, 2): row and column in the grid, counted between cell centres and held within them."""
-    x, y = sites.coordinates(grid.attrs["crs"])
-    columns, rows = grid["x"].values, grid["y"].values
-    if is_geographic(grid.attrs["crs"]):
-        x = x - 360 * np.round((x - columns.mean()) / 360)
-    return np.column_stack([np.interp(y, rows, np.arange(rows.size)), np.interp(x, columns, np.arange(columns.size))])
-
-
-def filled(values: np.ndarray) -> np.ndarray:
-    """Gaps take their nearest value, so that smoothing and shifting near a gap do not see it as zero."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values.astype(np.float32)
-    return values[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))].astype(
-        np.float32
-    )
+_TERRAIN_KM = 10.0
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -67,10 +47,8 @@ class SmoothedGrid:
         self.shift_sd = _SHIFT_SD * step
         self.shift_limit = int(np.ceil(_SHIFT_LIMIT * self.shift_sd))
         root = np.sqrt(filled(grid.values) / np.float32(unit))
-        middle, coarse = (gaussian_filter(root, scale * step, mode="nearest") for scale in SCALES[1:])
-        spread = gaussian_filter(
-            (root - (coarse if X.get("rc") else middle)) ** 2, X.get("rs", 2.0) * step, mode="nearest"
-        )
+        middle, coarse = (gaussian_filter(root, sd * step, mode="nearest") for sd in (_MIDDLE_CELLS, _COARSE_CELLS))
+        spread = gaussian_filter((root - middle) ** 2, _ROUGHNESS_CELLS * step, mode="nearest")
         # The floor keeps the gradient of a power finite where the grid is dry.
         self.layers = np.stack([root, middle, coarse, np.sqrt(spread)], axis=-1) + np.float32(1e-12)
 
@@ -88,10 +66,10 @@ class StaticTerms:
     def __init__(self, scene: Scene, layers: tuple[str, ...], gauges: Sites) -> None:
         self._scene = scene
         self._scalers = {name: Standardiser.of(scene, name, gauges) for name in layers if name not in scene.grids}
-        self._dem = scene.dem if ELEVATION in layers and X.get("terrain", 1) else None
+        self._dem = scene.dem if ELEVATION in layers else None
         self.names = ["intercept", *self._scalers]
         if self._dem is not None:
-            self.names += ["relief", "slope east", "slope north"]
+            self.names += TERRAIN_TERMS
             around = self._surroundings(gauges)
             self._centre, self._spread = around.mean(axis=1), np.maximum(around.std(axis=1), 1e-9)
             slopes = self._terrain[..., 1:]

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 from hyetos.data.sites import Sites
+from hyetos.data.terrain import fractional_index
 from hyetos.inference.censored.density import GRID_TERMS, grid_features
-from hyetos.inference.sampling import Trace
-from hyetos.models.censored.drift import fractional_index, interpolate
+from hyetos.inference.sampling import State, Trace
+from hyetos.models.censored.drift import interpolate
 from hyetos.models.censored.setup import Setup
 from hyetos.models.latent import LatentDraw, predict_latent
 from hyetos.models.prediction import Prediction, Request
@@ -23,6 +24,12 @@ def _to_rain(
     if rounding is not None:
         rain = np.maximum(rain + wet_threshold * (2 * rounding.random(rain.shape, np.float32) - 1), wet_threshold)
     return rain * wet
+
+
+def correlation_of(state: State) -> Correlation:
+    a, b = state["anisotropy"]
+    ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
+    return Correlation(state["range_km"], "exponential", ratio, bearing, state["smoothness"], state["broad_share"])
 
 
 def predict(setup: Setup, posterior: Trace, sites: Sites, request: Request) -> Prediction:
@@ -45,13 +52,11 @@ def predict(setup: Setup, posterior: Trace, sites: Sites, request: Request) -> P
             # A sound gauge's error is at most of the field's size. Under ν near 2 the mean would be infinite.
             mixing = state["nu"] / request.rng.chisquare(state["nu"], len(sites))
             noise_sd = amplitude * np.minimum(np.sqrt(nugget * mixing), 1.0)
-        a, b = state["anisotropy"]
-        ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
-        field = Correlation(state["range_km"], "exponential", ratio, bearing, state["smoothness"], state["broad_share"])
         link = partial(
             _to_rain, power=power, unit=setup.unit, wet_threshold=setup.gauges.wet_threshold, rounding=rounding
         )
         residual = setup.kernel.unpack(state)[1].field
-        return LatentDraw(field, residual, nugget, trend, amplitude, noise_sd, link, amplitude * np.sqrt(nugget))
+        roughness_sd = amplitude * np.sqrt(nugget)
+        return LatentDraw(correlation_of(state), residual, nugget, trend, amplitude, noise_sd, link, roughness_sd)
 
     return predict_latent(draw, posterior["sd"].size, setup.gauges.sites[setup.order], sites, request)

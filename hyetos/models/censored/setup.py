@@ -8,11 +8,14 @@ import numpy as np
 from hyetos.data.scene import Scene
 from hyetos.inference.censored.density import Problem
 from hyetos.inference.censored.kernel import CensoredKernel, Parameter
-from hyetos.models.censored.drift import SmoothedGrid, StaticTerms, X
+from hyetos.models.censored.drift import TERRAIN_TERMS, SmoothedGrid, StaticTerms
 from hyetos.spatial.covariance import network_scales
 from hyetos.spatial.vecchia import earlier_neighbours, spread_order
 
 EXACT_UP_TO = 130
+_SWEEPS_PER_DRAW = 3
+# Of a grid's rain, detail, surroundings and nearby wetness. Censoring steepens the field, so the first exceeds 1.
+_SLOPE_MEAN, _SLOPE_SD = np.array([1.1, 0.3, 0.3, 0.0]), np.array([0.4, 0.3, 0.3, 1.0])
 DIMS = {
     "anisotropy": ("component",),
     "shift": ("grid", "axis"),
@@ -53,38 +56,29 @@ class Setup:
     @cached_property
     def parameters(self) -> list[Parameter]:
         """The priors, in the order of the sampler's θ."""
-        g = X.get
         _, extent = network_scales(self.gauges.sites.xy)
         latent = 2 * (np.sqrt(self.gauges.precip / self.unit) - 1)
-        among_wet = ((latent[self.wet] ** 2).sum() + g("pseudo", 2.0)) / (self.wet.sum() + 4)
+        among_wet = ((latent[self.wet] ** 2).sum() + 2) / (self.wet.sum() + 4)
         spread = max(float(np.sqrt(among_wet + 2 * (1 - self.wet.mean()))), 0.1)
-        shares = np.array([*g("shares", (0.95, 0.3, 0.2)), g("wet", 0.0)]) / max(len(self.grids), 1)
-        slopes = np.tile(shares, len(self.grids))
-        slope_sd = np.tile([*g("slope_sd", (0.4, 0.3, 0.3)), g("wet_sd", 1.0)], len(self.grids))
-        at_gauges = 2 * (self.patches[0][:, :, self.reach, self.reach] - 1)
-        intercept = float(np.mean(latent - (at_gauges[..., 1] * shares[0]).sum(axis=1))) - g("lower", 0.0) * bool(
-            self.grids
-        )
-        static_sd = [
-            g("elev_sd", 0.3) if name not in ("relief", "slope east", "slope north") else g("terr_sd", 0.15)
-            for name in self.static.names[1:]
-        ]
-        beta_mean = np.concatenate([[intercept], np.zeros(len(static_sd)), slopes])
-        beta_sd = np.concatenate(
-            [[g("icpt", 1.5) * max(spread, 0.5 * bool(self.grids))], spread * np.array(static_sd), slope_sd]
-        )
+        grids = len(self.grids)
+        shares = _SLOPE_MEAN / max(grids, 1)
+        smoothed = 2 * (self.patches[0][:, :, self.reach, self.reach, 1] - 1)
+        intercept = float(np.mean(latent - shares[0] * smoothed.sum(axis=1)))
+        static_sd = [spread * (0.15 if name in TERRAIN_TERMS else 0.3) for name in self.static.names[1:]]
+        beta_mean = np.concatenate([[intercept], np.zeros(len(static_sd)), np.tile(shares, grids)])
+        beta_sd = np.concatenate([[1.5 * max(spread, 0.5 * bool(grids))], static_sd, np.tile(_SLOPE_SD, grids)])
         shift_sd = np.array([[grid.shift_sd] * 2 for grid in self.grids.values()]).reshape(-1, 2)
         parameters = [
-            Parameter("range_km", "log", np.log(extent * g("range", 0.3)), g("range_sd", 1.0)),
-            Parameter("nugget", "log", np.log(g("nug", 0.1)), g("nug_sd", 1.2)),
-            Parameter("anisotropy", "identity", np.zeros(2), np.full(2, g("aniso", 0.4))),
-            Parameter("smoothness", "logit", g("smooth", 0.0), g("smooth_sd", 1.5)),
-            Parameter("broad_share", "logit", g("broad", -1.0), g("broad_sd", 1.2)),
-            Parameter("power", "logit", g("power", 0.0), g("power_sd", 0.4)),
+            Parameter("range_km", "log", np.log(0.3 * extent), 1.0),
+            Parameter("nugget", "log", np.log(0.1), 1.2),
+            Parameter("anisotropy", "identity", np.zeros(2), np.full(2, 0.4)),
+            Parameter("smoothness", "logit", 0.0, 1.5),
+            Parameter("broad_share", "logit", -1.0, 1.2),
+            Parameter("power", "logit", 0.0, 0.4),
             Parameter("shift", "identity", 0 * shift_sd, shift_sd),
-            Parameter("sd", "log", np.log(spread * g("sd", 0.8)), g("sd_sd", 0.8)),
+            Parameter("sd", "log", np.log(spread), 0.8),
             Parameter("beta", "identity", beta_mean, beta_sd),
-            Parameter("growth", "identity", np.array(g("growth", (0.0, 1.0))), np.array(g("growth_sd", (0.6, 0.6)))),
+            Parameter("growth", "identity", np.zeros(2), np.full(2, 0.4)),
         ]
         return [p for p in parameters if self.grids or p.name not in ("shift", "growth")]
 
@@ -121,4 +115,4 @@ class Setup:
             prior_mean=np.concatenate([np.ravel(parameter.mean) for parameter in self.parameters]),
             prior_sd=np.concatenate([np.ravel(parameter.sd) for parameter in self.parameters]),
         )
-        return CensoredKernel(problem, self.parameters, order, self.unit, X.get("sweeps", 3))
+        return CensoredKernel(problem, self.parameters, order, self.unit, _SWEEPS_PER_DRAW)

@@ -1,0 +1,156 @@
+"""The report of a fit."""
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.archive.fingerprint import digest
+from hyetos.diagnostics.held_out import HeldOutCheck
+from hyetos.diagnostics.maps import plot_maps, wettest_step
+from hyetos.diagnostics.panels import has_panel, plot_model
+from hyetos.diagnostics.report import page
+from hyetos.diagnostics.report.check_figures import calibration_figure, predictive_figure
+from hyetos.diagnostics.report.page import Block, Page
+from hyetos.diagnostics.report.posterior_figures import chain_figures, prior_draws, prior_figure, scalars
+from hyetos.diagnostics.scores import extremes, summarise
+from hyetos.diagnostics.trust import judge
+from hyetos.errors import ConvergenceWarning, DataWarning
+from hyetos.inference.convergence import MAX_RHAT, MIN_ESS
+from hyetos.models.base import BayesianModel
+from hyetos.models.fit import Fit
+from hyetos.models.piece import Piece
+
+_MOST_ROWS, _MOST_TRACES, _FEWEST_DRAWS = 24, 8, 8
+_SCORES = {"n": "Readings", "rmse": "RMSE (mm)", "mae": "MAE (mm)", "bias_percent": "Bias (%)", "crps": "CRPS (mm)"}
+_SCORES |= {"brier": "Brier", "cover90": "90% cover", "width90": "90% width (mm)"}
+
+
+def fit_page(fit: Fit, time: Any) -> Page:
+    scene = fit.scene
+    if time is not None:
+        scene.sel(time=time)._require_one_step()
+    step = wettest_step(scene) if time is None else int(scene._find_steps(time)[0])
+    time = None if scene.times is None else scene.times[step]
+    # The fit has given its notes already, and the verdict says what a convergence warning would.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        check = HeldOutCheck.of(fit, step)
+        verdict, piece = judge(fit, check), fit._piece(step)
+        when = "" if time is None else f", {time:%Y-%m-%d %H:%M} UTC"
+        result = Page(f"{type(fit.model).__name__}{when}", verdict.level, verdict.headline, verdict.findings)
+        maps = plot_maps(fit, time=time)
+        result.sections["Maps"] = [
+            page.image(maps, "Circles are gauges, coloured by their reading. Grey has no value.")
+        ]
+        if isinstance(fit.model, BayesianModel) and not piece.dry:
+            result.sections |= _posterior_sections(fit, fit.model, piece)
+        if check is not None:
+            result.sections |= _held_out_sections(check)
+        if has_panel(fit):
+            shown = fit if time is None or fit.model._series else fit.sel(time=time)
+            result.sections["The model's own view"] = [page.image(plot_model(shown), "")]
+    result.sections["To reproduce"] = _reproduction(fit)
+    return result
+
+
+def _posterior_sections(fit: Fit, model: BayesianModel, piece: Piece) -> dict[str, list[Block]]:
+    draws = scalars(model._monitored(piece.groups["posterior"]))
+    if fit._sampling.draws < _FEWEST_DRAWS or not len(draws):
+        return {"Convergence": [page.text("The chains are too short to diagnose, or never moved.")]}
+    summary = _summary(draws)
+    worst = summary["bulk ESS"].fillna(0).sort_values().index
+    listed = summary[summary.index.isin(worst[:_MOST_ROWS])]
+    stats = piece.groups.get("sample_stats", xr.Dataset())
+    divergences = f"{piece.convergence.divergences:.0f} transitions diverged."
+    if "diverging" not in stats:
+        divergences = "This sampler follows no trajectories, so it has no divergences."
+    chosen = f" These are the {len(listed)} slowest of {len(summary)} quantities." * (len(listed) < len(summary))
+    blocks = [
+        page.text(f"R-hat must be at most {MAX_RHAT}, and bulk ESS at least {MIN_ESS}. {divergences}{chosen}"),
+        page.table(listed),
+    ]
+    captions = (
+        "Traces of the slowest quantities, a colour for each chain. They should look like noise in one band.",
+        "Rank plots: lines near zero mean that the chains agree.",
+    )
+    blocks += map(page.image, chain_figures(draws[list(worst[:_MOST_TRACES])]), captions)
+    if len(fit._pieces) > 1:
+        blocks += [page.text("The steps that mixed worst:"), page.table(_steps(fit))]
+    priors = [page.facts(list(model._priors().items()))]
+    if found := prior_draws(piece):
+        caption = "Where the posterior follows the prior, the data say little and the prior decides."
+        priors.insert(0, page.image(prior_figure(draws, found), caption))
+    return {"Convergence": blocks, "Prior and posterior": priors}
+
+
+def _summary(draws: xr.Dataset) -> pd.DataFrame:
+    from arviz_stats.base import array_stats
+
+    values = np.array([series.values for series in draws.data_vars.values()])
+    halves = values if values.shape[1] > 1 else values[..., : values.shape[2] // 2 * 2].reshape(len(values), 2, -1)
+    low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=(1, 2))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        figures = {
+            "R-hat": [f"{value:.3f}" for value in array_stats.rhat(halves)],
+            "bulk ESS": array_stats.ess(values, method="bulk"),
+            "tail ESS": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+        }
+    return pd.DataFrame({"median": median, "5%": low, "95%": high, **figures}, list(draws.data_vars))
+
+
+def _steps(fit: Fit) -> pd.DataFrame:
+    rows = {
+        str(piece.scene.gauges.indexes["time"][0]): {
+            "R-hat": f"{piece.convergence.rhat_max:.3f}",
+            "bulk ESS": piece.convergence.ess_bulk_min,
+            "divergences": piece.convergence.divergences,
+        }
+        for piece in fit._pieces
+        if not piece.dry
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").nsmallest(10, "bulk ESS")
+
+
+def _held_out_sections(check: HeldOutCheck) -> dict[str, list[Block]]:
+    rows, sections = check.rows, {}
+    steps = rows["time"].nunique() if "time" in rows else 1
+    scores = pd.DataFrame({"All": summarise(rows), "Wettest 15%": summarise(extremes(rows))}).T
+    which = f" The scores pool this step and the {steps - 1} wettest others." * (steps > 1)
+    caption = "A calibrated model has a flat PIT: a U means intervals that are too narrow, and a slope means bias."
+    sections["Held-out gauges"] = [
+        page.text(f"The model was fitted again without each fifth of the gauges, and then predicted them.{which}"),
+        page.table(scores[list(_SCORES)].rename(columns=_SCORES)),
+        page.text("Readings that are picked for being large fall above even calibrated intervals more often than 5%."),
+        page.image(calibration_figure(rows), caption),
+    ]
+    if not check.has_members or check.readings().observed.size < 3:
+        return sections
+    caption = "Members drawn at the held-out gauges should resemble the readings in each of these respects."
+    sections["Predictive checks"] = [page.image(predictive_figure(check), caption)]
+    names = {"observed": "Reading (mm)", "mean": "Held-out mean", "lower": "5%", "upper": "95%", "broken": "P(broken)"}
+    suspects = check.suspects().rename(columns=names)
+    sections["Suspect gauges"] = [page.text("No gauge stands out at this step.")]
+    if len(suspects):
+        sections["Suspect gauges"] = [
+            page.text(
+                f"Readings that the other gauges and the grids do not explain: {len(suspects)}. About 1 in 75 sound "
+                "gauges is listed by chance, and a local shower looks like a fault, so check the station's record."
+            ),
+            page.table(suspects.head(_MOST_ROWS)),
+        ]
+    return sections
+
+
+def _reproduction(fit: Fit) -> list[Block]:
+    options = {"seed": fit.seed} | json.loads(fit._provenance().get("sampling", "{}"))
+    arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    readings = ("digest of the readings", digest(fit.scene._readings))
+    return [
+        page.code(f"from hyetos import *\n\nmodel = {fit.model._call()}\nfit = model.fit(scene, {arguments})"),
+        page.facts([*fit.scene._describe(), readings, page.versions()]),
+    ]

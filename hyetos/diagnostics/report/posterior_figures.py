@@ -1,0 +1,103 @@
+"""Figures of one step's chains, and of its priors against its posterior."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from hyetos.diagnostics.maps import PALETTE, plain
+from hyetos.errors import InputError
+from hyetos.models.base import BayesianModel
+from hyetos.models.piece import Piece
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS, _MOST_PANELS, _PRIOR_DRAWS = 4, 16, 1000
+
+
+def scalars(draws: xr.Dataset) -> xr.Dataset:
+    """A (chain, draw) variable for each entry that varies, labelled as in beta[radar]."""
+    found = {}
+    for name, values in draws.data_vars.items():
+        values = values.transpose("chain", "draw", ...)
+        labels = [values[dim].values for dim in values.dims[2:]]
+        for index in np.ndindex(values.shape[2:]):
+            if np.ptp(series := values.values[(..., *index)].astype(float)) > 0:
+                place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
+                found[f"{name}[{place}]" if place else name] = (("chain", "draw"), series)
+    return xr.Dataset(found, {dim: draws[dim].values for dim in ("chain", "draw")})
+
+
+def chain_figures(draws: xr.Dataset) -> list["Figure"]:
+    """ArviZ's trace plot and, for several chains, its rank plot."""
+    import arviz as az
+    import matplotlib.pyplot as plt
+
+    tree = xr.DataTree.from_dict({"posterior": draws.rename({name: _title(name) for name in draws.data_vars})})
+    size = (12.5, 2.3 * -(-len(draws) // _COLUMNS))
+    plots = [az.plot_trace, az.plot_rank] if draws.sizes["chain"] > 1 else [az.plot_trace]
+    figures = []
+    style = plt.rc_context({"axes.prop_cycle": plt.cycler(color=PALETTE), "axes.titlesize": 10})
+    with style, plt.ioff(), warnings.catch_warnings(action="ignore", category=FutureWarning):
+        for plot in plots:
+            options = {"figsize": size, "layout": "constrained"}
+            figures.append(
+                plot(tree, backend="matplotlib", col_wrap=_COLUMNS, figure_kwargs=options).viz["figure"].item()
+            )
+            plt.close(figures[-1])
+    return figures
+
+
+def _title(name: Any) -> str:
+    # A slash would make a DataTree take the name for a path.
+    return plain(name).replace("/", "∕")
+
+
+def prior_draws(piece: Piece) -> dict[str, np.ndarray]:
+    """Draws of the declaration's small parameters, by the labels of `scalars`. A flat prior has none."""
+    import pymc as pm
+
+    assert isinstance(piece.model, BayesianModel)
+    try:
+        declared = piece.model._declare(piece.seen)
+    except InputError:  # too many gauges for the exact density
+        return {}
+    posterior, found = piece.groups["posterior"], {}
+    monitored = piece.model._monitored(posterior)
+    for rv in (*declared.free_RVs, *declared.deterministics):
+        small = rv.name in monitored and "station" not in posterior[rv.name].dims
+        if (
+            small
+            and posterior[rv.name][0, 0].size <= _MOST_PANELS
+            and "flat" not in rv.owner.op.__class__.__name__.lower()
+        ):
+            like = posterior[rv.name].isel(chain=0, draw=0, drop=True)
+            values = pm.draw(rv, _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
+            found[rv.name] = xr.DataArray(values[None], like.coords, ("chain", "draw", *like.dims))
+    return {str(name): values.values.ravel() for name, values in scalars(xr.Dataset(found)).items()} if found else {}
+
+
+def prior_figure(draws: xr.Dataset, priors: dict[str, np.ndarray]) -> "Figure":
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import NullFormatter
+
+    names = [name for name in priors if name in draws][: 2 * _MOST_PANELS]
+    rows = max(-(-len(names) // _COLUMNS), 1)
+    figure = Figure(figsize=(12.5, 0.4 + 1.7 * rows), layout="constrained")
+    for number, name in enumerate(names, start=1):
+        axes, both = figure.add_subplot(rows, _COLUMNS, number), (priors[name], draws[name].values.ravel())
+        ends = np.array([np.quantile(values, [0.01, 0.99]) for values in both])
+        low, high = ends.min(), ends.max()
+        logarithmic = low > 0 and high > 30 * low
+        edges = (np.geomspace if logarithmic else np.linspace)(low, high, 41)
+        prior, posterior = (np.histogram(values, edges)[0] / values.size for values in both)
+        axes.stairs(prior, edges, fill=True, color="0.8", label="Prior")
+        axes.stairs(posterior, edges, color=PALETTE[0], linewidth=1.6, label="Posterior")
+        axes.set_title(plain(name), fontsize=10)
+        axes.set(xscale="log" if logarithmic else "linear", yticks=[])
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    if names:
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    return figure
