@@ -8,6 +8,8 @@ from unittest import mock
 import numpy as np
 import xarray as xr
 
+from hyetos.data.sites import Sites, cell_index
+
 
 def _layers(scene):
     return [*scene.grids, *(["elevation"] if scene.dem is not None else [])]
@@ -18,8 +20,6 @@ def _drift(scene, sites):
 
 
 def _cells(scene):
-    from hyetos.data.sites import Sites
-
     grid = scene._field(next(iter(scene.grids)))
     return Sites.of_grid(grid, scene._plane), grid
 
@@ -111,27 +111,44 @@ def random_forest(scene, sites):
     return forest.predict(features(sites)), None
 
 
-def _mergeplg_map(method, scene, **options):
+def _mergeplg(method, scene, cells, values):
+    """The adjusted `values` of the first grid's `cells`, in their two-dimensional shape."""
     import mergeplg
 
-    gauges, (_, grid) = scene._observations(), _cells(scene)
-    east, north = np.meshgrid(grid["x"].values, grid["y"].values)
-    lon, lat = np.moveaxis(_cells(scene)[0].lonlat.reshape(*grid.shape, 2), -1, 0)
-    flat = {"x_grid": east, "y_grid": north, "lon": lon, "lat": lat}
-    time = {"time": scene.times[0]}
-    radar = grid.drop_vars("time", errors="ignore").astype(float)
-    radar = radar.assign_coords({name: (("y", "x"), values) for name, values in flat.items()} | time)
-    x, y = gauges.sites.coordinates(grid.attrs["crs"])
+    gauges, time = scene._observations(), {"time": scene.times[0]}
+    flat = {"x_grid": cells.x, "y_grid": cells.y, "lon": cells.lonlat[:, 0], "lat": cells.lonlat[:, 1]}
+    coords = {name: (("y", "x"), column.reshape(values.shape)) for name, column in flat.items()}
+    axes = {name: np.arange(size) for name, size in zip("yx", values.shape, strict=True)}
+    radar = xr.DataArray(values.astype(float), coords | axes | time, ("y", "x"))
+    x, y = gauges.sites.coordinates(cells.crs)
     places = {"x": x, "y": y, "lon": gauges.sites.lonlat[:, 0], "lat": gauges.sites.lonlat[:, 1]}
-    coords = {name: ("id", values) for name, values in places.items()} | {"id": gauges.station} | time
+    coords = {name: ("id", column) for name, column in places.items()} | {"id": gauges.station} | time
     readings = xr.DataArray(gauges.precip.copy(), coords, "id")
     variogram = {"sill": 1.0, "range": 30_000, "nugget": 0.3}
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
         merger = getattr(mergeplg.merge, method)(
-            radar, ds_gauges=readings, variogram_model="spherical", variogram_parameters=variogram, nnear=12, **options
+            radar, ds_gauges=readings, variogram_model="spherical", variogram_parameters=variogram, nnear=12
         )
-        return merger(radar, da_gauges=readings)["rainfall"].assign_attrs(crs=grid.attrs["crs"])
+        return merger(radar, da_gauges=readings)["rainfall"].values
 
 
 def mergeplg_ked_map(scene):
-    return _mergeplg_map("MergeKrigingExternalDrift", scene)
+    cells, grid = _cells(scene)
+    return _mergeplg("MergeKrigingExternalDrift", scene, cells, grid.values)
+
+
+def _mergeplg_at(method, scene, sites):
+    """mergeplg maps a whole grid, so it is given one that holds only the cells of the sites and the gauges."""
+    cells, grid = _cells(scene)
+    places = np.hstack([part.coordinates(cells.crs) for part in (sites, scene._observations().sites)])
+    row, column, _ = cell_index(grid, *places)
+    used, index = np.unique(row * grid.shape[1] + column, return_inverse=True)
+    return _mergeplg(method, scene, cells[used], grid.values.ravel()[used][None])[0, index[: len(sites)]], None
+
+
+def mergeplg_ked(scene, sites):
+    return _mergeplg_at("MergeKrigingExternalDrift", scene, sites)
+
+
+def mergeplg_additive(scene, sites):
+    return _mergeplg_at("MergeDifferenceOrdinaryKriging", scene, sites)

@@ -1,6 +1,7 @@
 """The report of a fit."""
 
 import json
+import re
 import warnings
 from typing import Any
 
@@ -149,8 +150,9 @@ def _held_out_sections(check: HeldOutCheck) -> dict[str, list[Block]]:
 def _reproduction(fit: Fit) -> list[Block]:
     options = {"seed": fit.seed} | json.loads(fit._provenance().get("sampling", "{}"))
     arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    call = re.sub(r"(^|=)([A-Z]\w+\()", r"\1hy.\2", fit.model._call())
     readings = ("digest of the readings", digest(fit.scene._readings))
     return [
-        page.code(f"from hyetos import *\n\nmodel = {fit.model._call()}\nfit = model.fit(scene, {arguments})"),
+        page.code(f"import hyetos as hy\n\nmodel = {call}\nfit = model.fit(scene, {arguments})"),
         page.facts([*fit.scene._describe(), readings, page.versions()]),
     ]

@@ -1,6 +1,7 @@
 """Figures of one step's chains, and of its priors against its posterior."""
 
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,9 +36,12 @@ def chain_figures(draws: xr.Dataset) -> list["Figure"]:
     import arviz as az
     import matplotlib.pyplot as plt
 
-    tree = xr.DataTree.from_dict({"posterior": draws.rename({name: _title(name) for name in draws.data_vars})})
+    shown = {}
+    for name, values in draws.data_vars.items():
+        shown |= {f"log {_title(name)}": np.log(values)} if _skewed(values.values) else {_title(name): values}
+    tree = xr.DataTree.from_dict({"posterior": xr.Dataset(shown)})
     size = (12.5, 2.3 * -(-len(draws) // _COLUMNS))
-    plots = [az.plot_trace, az.plot_rank] if draws.sizes["chain"] > 1 else [az.plot_trace]
+    plots = [az.plot_trace, partial(az.plot_rank, thin=True)] if draws.sizes["chain"] > 1 else [az.plot_trace]
     figures = []
     style = plt.rc_context({"axes.prop_cycle": plt.cycler(color=PALETTE), "axes.titlesize": 10})
     with style, plt.ioff(), warnings.catch_warnings(action="ignore", category=FutureWarning):
@@ -48,6 +52,11 @@ def chain_figures(draws: xr.Dataset) -> list["Figure"]:
             )
             plt.close(figures[-1])
     return figures
+
+
+def _skewed(values: np.ndarray) -> bool:
+    """Whether the values read better on a log scale."""
+    return bool(values.min() > 0 and np.quantile(values, 0.99) > 5 * np.median(values))
 
 
 def _title(name: Any) -> str:
@@ -67,12 +76,9 @@ def prior_draws(piece: Piece) -> dict[str, np.ndarray]:
     posterior, found = piece.groups["posterior"], {}
     monitored = piece.model._monitored(posterior)
     for rv in (*declared.free_RVs, *declared.deterministics):
-        small = rv.name in monitored and "station" not in posterior[rv.name].dims
-        if (
-            small
-            and posterior[rv.name][0, 0].size <= _MOST_PANELS
-            and "flat" not in rv.owner.op.__class__.__name__.lower()
-        ):
+        if rv.name not in monitored or "station" in posterior[rv.name].dims or isinstance(rv.owner.op, pm.Flat.rv_type):
+            continue
+        if posterior[rv.name][0, 0].size <= _MOST_PANELS:
             like = posterior[rv.name].isel(chain=0, draw=0, drop=True)
             values = pm.draw(rv, _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
             found[rv.name] = xr.DataArray(values[None], like.coords, ("chain", "draw", *like.dims))
@@ -90,7 +96,7 @@ def prior_figure(draws: xr.Dataset, priors: dict[str, np.ndarray]) -> "Figure":
         axes, both = figure.add_subplot(rows, _COLUMNS, number), (priors[name], draws[name].values.ravel())
         ends = np.array([np.quantile(values, [0.01, 0.99]) for values in both])
         low, high = ends.min(), ends.max()
-        logarithmic = low > 0 and high > 30 * low
+        logarithmic = _skewed(np.concatenate(both))
         edges = (np.geomspace if logarithmic else np.linspace)(low, high, 41)
         prior, posterior = (np.histogram(values, edges)[0] / values.size for values in both)
         axes.stairs(prior, edges, fill=True, color="0.8", label="Prior")
