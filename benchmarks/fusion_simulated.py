@@ -21,9 +21,9 @@ def rmse(rain, truth):
     return float(np.sqrt(np.nanmean((rain["precip_mean"].values - truth.values) ** 2)))
 
 
-def with_outliers(model, seed, **sampling):
+def with_outliers(model, world, /, **sampling):
     """The RMSE of the input, NN and NT, where 3% of the input's cells read far too much."""
-    scene, truth = simulate_fusion(seed, errors="NN", outliers=0.03)
+    scene, truth = simulate_fusion(world, errors="NN", outliers=0.03)
     models = {"input": model.input} | {errors: replace(model, errors=errors) for errors in ("NN", "NT")}
     return {label: rmse(one.fit(scene, **SHORT | sampling).predict(), truth) for label, one in models.items()}
 

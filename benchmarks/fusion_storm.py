@@ -14,6 +14,7 @@ import pandas as pd
 import hyetos as hy
 from benchmarks.protocol import load_scene, wettest
 from hyetos.data.sites import Sites
+from hyetos.diagnostics.scores import summarise
 
 CELL_KM = 12
 SHORT = {"chains": 2, "draws": 100, "tune": 30}
@@ -43,10 +44,14 @@ def kept_shares(model, scene):
     return pd.DataFrame(rows).T
 
 
-def held_out(model, scene):
-    pairs = {"input": model.input, "fused": model}
-    scores = {label: hy.cross_validate(one, scene).scores for label, one in pairs.items()}
-    return pd.DataFrame(scores).T[["n", "rmse", "crps", "cover90", "bias_percent"]]
+def held_out(model, scenes):
+    """The scores of the input and of the fusion, for each set and pooled."""
+    scores = {}
+    for label, one in {"input": model.input, "fused": model}.items():
+        rows = {name: hy.cross_validate(one, scene).predictions for name, scene in scenes.items()}
+        rows["pooled"] = pd.concat(rows.values())
+        scores |= {(name, label): summarise(table) for name, table in rows.items()}
+    return pd.DataFrame(scores).T.sort_index()[["n", "rmse", "crps", "cover90", "bias_percent"]]
 
 
 def main():
@@ -57,10 +62,11 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     model = (hy.RobustFusion.published if options.published else hy.RobustFusion)(cell_km=CELL_KM)
-    for name in ("nrw", "germany"):
-        scene = storm_scene(name, options.fine)
-        for measure in (kept_shares,) if options.maps_only else (kept_shares, held_out):
-            print(name, measure(model, scene).round(3).to_string(), sep="\n", flush=True)
+    scenes = {name: storm_scene(name, options.fine) for name in ("nrw", "germany")}
+    for name, scene in scenes.items():
+        print(name, kept_shares(model, scene).round(3).to_string(), sep="\n", flush=True)
+    if not options.maps_only:
+        print(held_out(model, scenes).round(3).to_string())
 
 
 if __name__ == "__main__":

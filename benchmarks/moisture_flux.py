@@ -146,7 +146,7 @@ def speed():
             figures = check_convergence(model._monitored(draws))
             ess, rhat = figures.ess_bulk_min, figures.rhat_max
             print(
-                f"{name}, {prepare.__name__}: {seconds:.1f} s, R-hat {rhat:.3f}, ESS {ess:.0f}, {ess / seconds:.2f} a second",
+                f"{name}, {prepare.__name__}: {seconds:.1f} s, R-hat {rhat:.3f}, {ess / seconds:.2f} ESS a second",
                 flush=True,
             )
 

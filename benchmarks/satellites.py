@@ -13,6 +13,7 @@ from benchmarks.protocol import validate
 from benchmarks.timing import isolated, timed
 from hyetos.data.simulate_swaths import simulate_swaths
 from hyetos.data.sites import Sites
+from hyetos.inference.hurdle.kernel import Parameters
 from hyetos.inference.mars import MarsPrior, Predictors, Spline
 from hyetos.inference.mars_field import MarsField
 from hyetos.inference.reversible_jump import Jumper
@@ -20,34 +21,44 @@ from hyetos.models.satellites.design import Design
 from hyetos.spatial.predictive_process import PredictiveProcess, spread_knots
 
 
-def _sweeper(rows, columns):
-    """A tuned chain's next sweeps, and its sites × pp-knots matrix as NumPy would hold it, in double precision."""
+def _tuned_chain(rows, columns):
+    """Jobs that go on with a tuned chain, and its sites × pp-knots matrix in double precision."""
     design = Design(hy.SatelliteMerger(max_pixels=100_000), simulate_swaths(rows=rows, columns=columns).scene)
     kernel, rng = design.kernel(), np.random.default_rng(0)
     state = kernel.start(rng)
+    now, values = Parameters.from_state(state), state["log_rain"]
 
-    def sweeps(count, tuning=False):
-        nonlocal state
+    def sweeps(count):
+        nonlocal values
         for _ in range(count):
-            state, _ = kernel.sweep(state, rng, tuning)
+            values = kernel._gibbs(now, values, kernel.field, rng)[0]
+
+    def draws(count, tuning=False):
+        nonlocal values
+        for _ in range(count):
+            values = kernel._advance(now, values, rng, tuning)[0]
 
     for index in range(kernel.field.ranges.size):
         kernel.field.at(index)  # set-up, done once for all chains
-    sweeps(80, tuning=True)
-    return sweeps, kernel.field.at(state["range_index"]).errors.basis.astype(float)
+    draws(80, tuning=True)
+    return {"sweep": sweeps, "draw": draws}, kernel.field.at(now.range_index).errors.basis.astype(float)
 
 
 def speed():
-    """Rounds alternate between the three jobs, so that all meet the same load; the median round counts."""
-    (small, matrix), (large, tall) = _sweeper(80, 120), _sweeper(253, 380)
-    vector, rounds = np.ones(matrix.shape[1]), []
-    for _ in range(11):
-        product = timed(lambda: [matrix @ vector for _ in range(200)])[0] / 200
-        rounds.append((product, timed(lambda: small(60))[0] / 60, timed(lambda: large(8))[0] / 8))
-    product, sweep, larger = np.transpose(rounds)
-    print(f"{matrix.shape}: product {np.median(product) * 1e3:.3f} ms, sweep {np.median(sweep) * 1e3:.2f} ms")
-    print(f"a sweep costs {np.median(sweep / product):.1f} products")
-    print(f"{len(tall) / len(matrix):.1f} times the sites cost {np.median(larger / sweep):.1f} times the time")
+    """A sweep updates every variable once. A stored draw is three sweeps and a Hamiltonian move.
+
+    Rounds alternate between the jobs, so that all meet the same load; the median round counts.
+    """
+    (small, matrix), (large, tall) = _tuned_chain(80, 120), _tuned_chain(253, 380)
+    vector = np.ones(matrix.shape[1])
+    for job in small:
+        rounds = []
+        for _ in range(11):
+            product = timed(lambda: [matrix @ vector for _ in range(200)])[0] / 200
+            rounds.append((product, timed(partial(small[job], 60))[0] / 60, timed(partial(large[job], 8))[0] / 8))
+        product, own, larger = np.transpose(rounds)
+        print(f"a {job}: {np.median(own) * 1e3:.2f} ms, or {np.median(own / product):.1f} products with {matrix.shape}")
+        print(f"  {len(tall) / len(matrix):.1f} times the sites cost {np.median(larger / own):.1f} times the time")
 
 
 def _recover(seed):

@@ -78,5 +78,5 @@ def calibration_figure(rows: pd.DataFrame) -> "Figure":
 def draw_pit(axes: Any, pit: pd.Series) -> None:
     """A histogram, over the band in which 90% of a calibrated model's bars would end."""
     axes.axhspan(*np.multiply(stats.binom.interval(0.9, pit.size, 1 / _BINS), _BINS / pit.size), color="0.88")
-    axes.hist(pit, _BINS, (0, 1), density=True, color=PALETTE[0], alpha=0.7, edgecolor="white")
+    axes.hist(pit, _BINS, range=(0, 1), density=True, color=PALETTE[0], alpha=0.7, edgecolor="white")
     axes.axhline(1, color="black", linewidth=0.8)
