@@ -41,8 +41,8 @@ def separate_scheduler(stack, folder):
     return json.loads(contact.read_text())["address"]
 
 
-def workers(model="censored"):
-    """All 47 nrw hours, with the start of the cluster included."""
+def workers():
+    """KrigingBlend on all 47 nrw hours, with the start of the cluster included."""
     scene, seconds = load_scene("nrw"), {}
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
         folder = Path(name)
@@ -50,7 +50,7 @@ def workers(model="censored"):
         for label, options in runs.items():
             options = {"scheduler": separate_scheduler(stack, folder)} if options is None else options
             start = time.perf_counter()
-            summary = hy.merge(model, scene, folder / f"{label}.zarr", seed=1, **options)
+            summary = hy.merge("kriging", scene, folder / f"{label}.zarr", seed=1, **options)
             seconds[label] = time.perf_counter() - start
             equal = xr.open_zarr(summary.path).equals(xr.open_zarr(folder / "one worker.zarr"))
             print(f"{label:12} {summary.merged} steps, {seconds[label]:.0f} s, equal: {equal}", flush=True)

@@ -69,7 +69,7 @@ def test_models_are_scored_on_the_readings_that_all_predict():
     [([], {}), ("idw", {}), (["nonsense"], {}), (["idw"], {"draws": 0}), (["idw"], {"time": "1999"})],
 )
 def test_a_mistake_in_the_call_is_no_failure_of_a_model(models, options):
-    with pytest.raises(hy.InputError, match="^(?!Every)"):
+    with pytest.raises(hy.InputError, match=r"^(?!Every)"):
         hy.compare(models, scene(), **options)
 
 

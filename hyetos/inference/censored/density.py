@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     """Sites are in the order of the chain of regressions, with the `uncensored` ones first."""
 
     xy: np.ndarray
+    spacing: float
     neighbours: np.ndarray
     uncensored: int
     lower: np.ndarray  # the interval of each value, before the transform; a censored one has only `upper`

@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 from hyetos.inference import pc_prior
 from hyetos.inference.censored import density
 from hyetos.inference.censored.density import Problem, Work
-from hyetos.inference.censored.moves import Chain, Proposal, Tables, advance
+from hyetos.inference.censored.moves import Chain, Proposal, Tables, advance, log_semivariance
 from hyetos.inference.sampling import Kernel, State, Stats, Trace
 
 _TAIL_GRID = np.linspace(-14.0, 16.0, 3001)
@@ -94,6 +94,7 @@ class CensoredKernel(Kernel):
     def start(self, rng: np.random.Generator) -> State:
         problem, wet = self.problem, self.problem.uncensored
         self._proposal = Proposal(problem.prior_mean.copy(), np.diag(problem.prior_sd), np.full(3, np.log(0.3)))
+        self._proposal.centre[density.NUGGET] -= log_semivariance(problem, problem.prior_mean)
         self._history: list[np.ndarray] = []
         theta = rng.normal(problem.prior_mean, 0.4 * problem.prior_sd)
         # A large nugget and sd make any readings plausible at first.
@@ -129,6 +130,7 @@ class CensoredKernel(Kernel):
         if tuning:
             sheared = thetas.copy()
             sheared[:, density.cheap_start(self.problem) + density.SD] += figures[:, 2]
+            sheared[:, density.NUGGET] -= [log_semivariance(self.problem, theta) for theta in thetas]
             self._adapt(sheared)
         wet, by_site = self.problem.uncensored, np.argsort(self._order)
         values = self._natural(thetas) | {

@@ -7,20 +7,26 @@ import numpy as np
 from numba import njit
 
 from hyetos.inference.censored.density import (
+    BROAD,
+    NUGGET,
     POWER,
+    RANGE,
     SD,
+    SMOOTH,
     Problem,
     Work,
     box_cox,
     cheap_start,
     error_scale,
     log_target,
+    logistic,
     power_of,
     set_covariance,
     set_features,
     set_trend,
 )
 from hyetos.inference.normal_kernels import normal_cdf, normal_quantile
+from hyetos.spatial.small_algebra import decay
 from hyetos.spatial.vecchia import regression_mean
 
 COVARIANCE, FEATURES, TREND, SHIFT = range(4)
@@ -70,6 +76,16 @@ def _log_local_sd(work: Work) -> float:
 
 
 @njit(cache=True, error_model="numpy")
+def log_semivariance(problem: Problem, theta: np.ndarray) -> float:
+    """The field's semivariance at the sites' spacing, without its nugget.
+
+    Data pin down the nugget's ratio to this, so proposals shear the log nugget by it in the same way.
+    """
+    lag = 3 * problem.spacing * math.exp(-theta[RANGE])
+    return math.log(1 + 1e-6 - decay(lag, logistic(theta[SMOOTH]), 0.0, logistic(theta[BROAD])))
+
+
+@njit(cache=True, error_model="numpy")
 def _propose(
     theta: np.ndarray, proposal: Proposal, first: int, last: int, step: float,
     rng: np.random.Generator,
@@ -111,7 +127,9 @@ def move_parameters(
                 (0, POWER) if kind == COVARIANCE else (POWER, cheap) if kind == FEATURES else (cheap, theta.size)
             )
             moved[cheap + SD] += local
+            moved[NUGGET] -= log_semivariance(problem, theta)
             log_ratio = _propose(moved, proposal, first, last, math.exp(proposal.log_steps[kind]), rng)
+            moved[NUGGET] += log_semivariance(problem, moved)
         elif grids:
             # A shift's posterior is rough and may have several modes, so it also takes steps of every size.
             first, size = POWER + 1 + 2 * int(rng.random() * grids), math.exp(0.5 - 2.5 * rng.random())

@@ -13,7 +13,7 @@ from hyetos.spatial.covariance import network_scales
 from hyetos.spatial.vecchia import earlier_neighbours, spread_order
 
 EXACT_UP_TO = 130
-_SWEEPS_PER_DRAW = 3
+_DEAR_FROM = 60  # gauges from which a sweep of the exact density costs most for its worth
 # Of a grid's rain, detail, surroundings and nearby wetness. Censoring steepens the field, so the first exceeds 1.
 _SLOPE_MEAN, _SLOPE_SD = np.array([1.1, 0.3, 0.3, 0.0]), np.array([0.4, 0.3, 0.3, 1.0])
 DIMS = {
@@ -105,6 +105,7 @@ class Setup:
         order, xy = self.order, self.gauges.sites.xy[self.order]
         problem = Problem(
             xy=xy,
+            spacing=float(network_scales(xy)[0]),
             neighbours=earlier_neighbours(xy, self.neighbours),
             uncensored=int(self.wet.sum()),
             lower=self.lower[order] / self.unit,
@@ -115,4 +116,5 @@ class Setup:
             prior_mean=np.concatenate([np.ravel(parameter.mean) for parameter in self.parameters]),
             prior_sd=np.concatenate([np.ravel(parameter.sd) for parameter in self.parameters]),
         )
-        return CensoredKernel(problem, self.parameters, order, self.unit, _SWEEPS_PER_DRAW)
+        sweeps = 2 if _DEAR_FROM < len(order) <= EXACT_UP_TO else 4
+        return CensoredKernel(problem, self.parameters, order, self.unit, sweeps)
