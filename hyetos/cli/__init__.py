@@ -39,8 +39,8 @@ def models(name: str = typer.Argument(None, help="Show this model's settings and
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    label = {DataWarning: "Note", ConvergenceWarning: "Warning"}.get(category, category.__name__)
-    print(f"{label}: {message}", file=sys.stderr)
+    labels: dict[type, str] = {DataWarning: "Note", ConvergenceWarning: "Warning"}
+    print(f"{labels.get(category, category.__name__)}: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -26,7 +26,7 @@ def aggregated_parts(scene: "Scene", period: str) -> dict[str, Any]:
         raise InputError("The pixels of a swath move from step to step, so they cannot be summed. Leave swaths out.")
     length = periods.parse_period(period)[0]
     # The sources share one time axis, so a label that any of them states holds for all.
-    sources = [scene.gauges, *scene.grids.values()]
+    sources: list[Any] = [scene.gauges, *scene.grids.values()]
     label = time_label(next((data for data in sources if data.attrs.get("time_label")), scene.gauges))
 
     def total(data: Any) -> Any:

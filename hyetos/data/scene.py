@@ -212,8 +212,8 @@ class Scene:
             swaths={name: swath.isel(time=index) for name, swath in self.swaths.items()},
         )
 
-    def _step(self, index: int) -> Self:
-        return self if self._step_count == 1 else self._take_steps([index])
+    def _step(self, index: int | np.integer) -> Self:
+        return self if self._step_count == 1 else self._take_steps([int(index)])
 
     def _portable(self) -> Self:
         """A copy for one job. A single step is read into memory, so that a worker needs none of the files."""

@@ -113,7 +113,8 @@ def labelled(models: Any) -> dict[str, Model]:
 
 
 def labels_for(models: list[Model]) -> list[str]:
-    counts, labels = Counter(model._name for model in models), []
+    counts = Counter(model._name for model in models)
+    labels: list[str] = []
     for model in models:
         defaults = type(model)()._settings() if counts[model._name] > 1 else model._settings()
         changed = [

@@ -1,6 +1,6 @@
 """Circular summaries and maps of the moisture directions of `MoistureFlux`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 
 from hyetos.data.sites import LONLAT, Sites
 from hyetos.data.targets import choose_target
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import Canvas, wettest_step
 from hyetos.errors import InputError
 from hyetos.inference.convergence import check_convergence
@@ -17,9 +18,6 @@ from hyetos.models.fit import Fit
 from hyetos.models.moisture_flux import MoistureFlux
 from hyetos.models.piece import Piece
 from hyetos.spatial.circular import circular_sd_degrees, compass_degrees, wrapped
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SHOWN_CELLS = 200  # along each side of the map
 _FIELD_COLOUR, _CONSTANT_COLOUR = "#0072B2", "#D55E00"
@@ -61,14 +59,13 @@ def direction_summary(fit: Fit, *, time: Any = None) -> pd.DataFrame:
     return _summarise(angles).assign(r_hat=[c.rhat_max for c in checks], ess_bulk=[c.ess_bulk_min for c in checks])
 
 
-def plot_directions(fit: Fit, *, time: Any = None) -> "Figure":
+def plot_directions(fit: Fit, *, time: Any = None) -> Figure:
     """For a fit of `MoistureFlux`: the moisture's path at each gauge over the terrain, and the direction's spread.
 
     Arrows fly with the moisture, and a fan behind each covers its 90% arc. The constant direction of `ASOADeK` is
     drawn beside them. `time` chooses the step, by default the wettest.
     """
     from matplotlib.collections import PolyCollection
-    from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 

@@ -73,6 +73,7 @@ def _given(names: np.ndarray, folds: Any) -> list[np.ndarray]:
         labels = np.full(names.size, None, object)
         labels[positions(dict(folds))] = list(dict(folds).values())
         return _by_label(labels)
-    if not np.iterable(folds) or len(folds) == 0 or any(isinstance(f, str) or not np.iterable(f) for f in folds):
+    listed = list(folds) if np.iterable(folds) else []
+    if not listed or any(isinstance(fold, str) or not np.iterable(fold) for fold in listed):
         raise InputError("folds must be a whole number, a name, lists of stations, or a mapping of station to fold.")
-    return [positions(fold) for fold in folds]
+    return [positions(fold) for fold in listed]

@@ -47,6 +47,6 @@ def compare_errors(model: RobustFusion, scene: Scene, *, regret: float = 1.0, **
         raise InputError(f"compare_errors needs a RobustFusion, not {model!r}.")
     model._check(scene)
     scene._require_one_step()
-    variants = (replace(model, errors=errors) for errors in ("NN", "NT", "TN", "TT"))  # type: ignore[arg-type]
+    variants = (replace(model, errors=errors) for errors in ("NN", "NT", "TN", "TT"))
     rows = {variant.errors: balanced_loss(variant.fit(scene, **sampling), regret) for variant in variants}
     return pd.DataFrame(rows).T.rename_axis("errors")

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 from hyetos.diagnostics.folds import make_folds
 from hyetos.diagnostics.validation import HeldOut, fold_jobs
 from hyetos.errors import InputError
-from hyetos.inference.sampling import spread_indices
 from hyetos.models.base import BayesianModel
 from hyetos.models.fit import Fit
 from hyetos.progress import track
@@ -80,8 +79,7 @@ class HeldOutCheck:
             seen = np.setdiff1d(np.flatnonzero(np.isfinite(roots)), part.stations)
             distance = cdist(xy[part.stations[known]], xy[seen])
             # Short lags are the rarest and matter most, so the sample of pairs leans to them.
-            count = distance.size // 2
-            picks = np.unique(spread_indices(_MOST_PAIRS, _MOST_PAIRS) ** 2 * count // _MOST_PAIRS**2) if count else []
+            picks = np.unique((np.linspace(0, 1, _MOST_PAIRS) ** 2 * distance.size / 2).astype(int))[: distance.size]
             held, other = np.unravel_index(distance.argsort(axis=None)[picks], distance.shape)
             lags.append(distance[held, other])
             halves.append((values[:, known][:, held] - roots[seen[other]]) ** 2 / 2)
@@ -99,8 +97,8 @@ class HeldOutCheck:
         # A dry reading ties with the dry members, so its place among them is only chance.
         flagged &= (rows["observed"] > 0) | (rows["prob_wet"] > 1 - 2 / MEMBERS)
         table = rows[["observed", "mean", "lower", "upper"]]
-        posterior = self.fit._piece(self.step).groups.get("posterior", {})
-        if "suspect" in posterior:
+        posterior = self.fit._piece(self.step).groups.get("posterior")
+        if posterior and "suspect" in posterior:
             table = table.assign(broken=posterior["suspect"].mean(["chain", "draw"]).to_series())
             flagged |= table["broken"] > 0.5
-        return table[flagged].sort_values("observed", key=lambda _: -(table["observed"] - table["mean"]).abs()[flagged])
+        return table.loc[(table["observed"] - table["mean"])[flagged].abs().sort_values(ascending=False).index]

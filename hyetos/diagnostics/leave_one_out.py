@@ -34,7 +34,7 @@ def loo(fit: Fit, *, refits: int = 20, progressbar: bool = False) -> Any:
         raise InputError(f"refits must be a whole number, zero or more, not {refits!r}.")
     if "log_likelihood" not in fit.idata.children:
         raise InputError("The fit has no gauge to leave out, or no rain. Choose a step with both.")
-    pointwise = fit.idata["log_likelihood"]["precip"]
+    pointwise = fit.idata["log_likelihood"].to_dataset()["precip"]
     if pointwise.sizes["chain"] * pointwise.sizes["draw"] < 100:
         raise InputError("loo needs at least 100 draws. Fit again with more.")
     if pointwise.isnull().any():
@@ -67,25 +67,24 @@ def refitted_log_probability(fit: Fit, reading: int) -> float:
     """The log probability of one reading under a fit without it. Readings count as in `idata`."""
     step, station = np.argwhere(np.isfinite(fit.scene._readings))[reading]
     scene, step = (fit.scene, step) if fit.model._series else (fit.scene._step(step), 0)
-    lower, upper = np.array(scene._step(step)._observations().interval())[
-        :, np.isfinite(scene._readings[step, :station]).sum()
-    ]
+    place = np.isfinite(scene._readings[step, :station]).sum()
+    lower, upper = (bounds[place] for bounds in scene._step(step)._observations().interval())
     readings = scene._readings.copy()
     readings[step, station] = np.nan
     rest = scene._replace(gauges=scene.gauges.copy(data={"precip": readings.reshape(scene.gauges["precip"].shape)}))
     refit = fit_scene(fit.model, rest, fit.model._fold_sampling(seed=fit.seed), check=False)
     copies = scene._gauge_sites[np.full(_COPIES, station)]
     members = refit._predict_step(copies, step, _MEMBERS, fit.seed, joint=False).members
-    return interval_log_probability(np.ravel(members), lower, upper)
+    return interval_log_probability(np.asarray(members).ravel(), lower, upper)
 
 
 def interval_log_probability(members: np.ndarray, lower: float, upper: float) -> float:
     """From a count; or, where too few members fall inside, from a normal fitted to the roots of the nearest ones."""
     ordered = np.sort(members.astype(float))
     start, stop, dry = *np.searchsorted(ordered, [lower, upper]), np.searchsorted(ordered, 0, "right")
-    first = np.clip((start + stop - _ENOUGH_TO_COUNT) // 2, dry, max(ordered.size - _ENOUGH_TO_COUNT, dry))
+    first = max(min(int(start + stop - _ENOUGH_TO_COUNT) // 2, ordered.size - _ENOUGH_TO_COUNT), int(dry))
     near = np.arange(first, min(first + _ENOUGH_TO_COUNT, ordered.size))
     if stop - start >= _ENOUGH_TO_COUNT or near.size < 10 or np.ptp(ordered[near]) == 0:
         return float(np.log((stop - start + 0.5) / (ordered.size + 0.5)))
     sd, mean = np.polyfit(ndtri((near + 0.5) / ordered.size), np.sqrt(ordered[near]), 1)
-    return float(normal_interval_logp(np.sqrt(lower) if lower > 0 else -np.inf, np.sqrt(upper), mean, sd))
+    return float(normal_interval_logp(np.where(lower > 0, np.sqrt(lower), -np.inf), np.sqrt(upper), mean, sd))

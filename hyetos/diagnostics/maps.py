@@ -1,17 +1,15 @@
 """Maps of a prediction beside its input."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.diagnostics.figure import Figure
 from hyetos.errors import InputError
 from hyetos.models.fit import Fit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 RAIN_COLOURS = "YlGnBu"
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")  # colour-blind safe
@@ -22,10 +20,8 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def notice(text: str) -> "Figure":
+def notice(text: str) -> Figure:
     """A line of text, in place of a figure that has nothing to show."""
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(11, 1))
     figure.suptitle(text)
     return figure
@@ -36,14 +32,13 @@ def wettest_step(scene: Scene) -> int:
     return int(np.nansum(scene._readings, axis=1).argmax())
 
 
-def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, truth: Any = None) -> "Figure":
+def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, truth: Any = None) -> Figure:
     """The input, the predictive mean, the width of the 90% interval and the probability of rain.
 
     `rain` is a prediction of `fit`, made here if it is not given. `time` chooses the step, by default the
     wettest. `truth`, a grid like the prediction's, gets a panel too. Gauges are circles in the colour of their reading.
     """
     from matplotlib.colors import Normalize, PowerNorm
-    from matplotlib.figure import Figure
 
     scene = fit.scene
     if scene.times is not None:
@@ -70,7 +65,7 @@ def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, tru
     amounts[label] = scene._layer(source, canvas.sites) if source else np.full(len(canvas.sites), np.nan)
     amounts["Predictive mean"] = rain["precip_mean"].values
     shown = PowerNorm(0.5, 0, upper_limit(gauges.precip, *amounts.values()))
-    panels = [(title, values, RAIN_COLOURS, shown, "mm") for title, values in amounts.items()]
+    panels: list[tuple[Any, ...]] = [(title, values, RAIN_COLOURS, shown, "mm") for title, values in amounts.items()]
     if "precip_quantile" in rain:
         width = np.ptp(rain["precip_quantile"].values, axis=0)
         panels.append(("Width of the 90% interval", width, "magma_r", PowerNorm(0.5, 0, upper_limit(width)), "mm"))

@@ -47,7 +47,7 @@ class Stack:
         steps = np.arange(scene._step_count) if time is None else scene._find_steps(time)
         limits.check_result(len(target.sites), steps.size, members)
         limits.check_result(len(target.sites), 1, members + _POOL)
-        maps = [step_dataset(self._mixture(target.sites, step, members, seed), target, None) for step in steps]
+        maps = [step_dataset(self._mixture(target.sites, step, members, seed), target, None) for step in steps.tolist()]
         if scene.times is not None:
             maps = [rain.expand_dims(time=scene.times[[step]]) for rain, step in zip(maps, steps, strict=True)]
         parts = {label: fit.model._to_record() | {"weight": self.weights[label]} for label, fit in self.fits.items()}

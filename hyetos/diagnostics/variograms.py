@@ -1,28 +1,24 @@
 """Plots of empirical and fitted variograms."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import wettest_step
 from hyetos.errors import InputError
 from hyetos.models.classical.kriging import OK, variogram_from
 from hyetos.models.fit import Fit
 from hyetos.spatial.variogram import BEARINGS, Empirical, empirical_variogram, residuals
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _STYLES = (("#0072B2", "o"), ("#E69F00", "s"), ("#009E73", "^"), ("#CC79A7", "D"))
 
 
-def plot_variograms(fit: Fit, *, time: Any = None) -> "Figure":
+def plot_variograms(fit: Fit, *, time: Any = None) -> Figure:
     """For a fit of `OK` or `KED`: its variogram over the empirical one, by direction, and that of wet or dry.
 
     `time` chooses the step, by default the wettest. A marker's area grows with its number of pairs.
     """
-    from matplotlib.figure import Figure
-
     if not isinstance(fit, Fit) or not isinstance(fit.model, OK):
         raise InputError("plot_variograms needs a fit of OK or KED, such as hy.OK().fit(scene).")
     if time is not None:

@@ -144,7 +144,7 @@ class BiasKernel(Kernel):
             value, gradient = factors.at(reference, position)
             momentum = momentum + size / 2 * gradient
         change = value - momentum @ momentum / 2 - before
-        chance = float(np.exp(min(change, 0))) if np.isfinite(change) else 0.0
+        chance = float(np.exp(np.minimum(change, 0))) if np.isfinite(change) else 0.0
         if tuning:
             # Steps longer than this would carry a Gaussian past a quarter turn, where it is already independent.
             self._step_size = min(self._step_size * np.exp((chance - 0.8) / self._tuned**0.4), 1.8 / _LEAPS)

@@ -36,7 +36,7 @@ def check_convergence(monitored: xr.Dataset, sample_stats: xr.Dataset | None = N
         [v.values.reshape(chains, draws, v[0, 0].size).astype(float) for v in monitored.data_vars.values()],
         -1,
     )
-    divergences = float(sample_stats["diverging"].sum()) if "diverging" in (sample_stats or ()) else 0.0
+    divergences = float(sample_stats["diverging"].sum()) if sample_stats and "diverging" in sample_stats else 0.0
     varying = np.moveaxis(series[..., np.ptp(series, axis=(0, 1)) > 0], -1, 0)
     if draws < 8 or varying.size == 0 or not np.isfinite(series).all():
         return Convergence(np.nan, 1.0, divergences)

@@ -75,6 +75,9 @@ class FusionKernel(Kernel):
         slots = rows, np.arange(rows.size) - adjacency.indptr[rows]
         neighbours, weights = (np.zeros((problem.lattice.size, moves.NEIGHBOURS), kind) for kind in (np.uint32, float))
         neighbours[slots], weights[slots] = adjacency.indices, adjacency.data
+        alpha_mean, alpha_sd = np.array([prior.alpha0, prior.alpha1], float).T.copy()
+        variances = prior.field_variance, prior.support_variance, prior.gauge_variance
+        field, support, gauge = ((float(shape), float(scale)) for shape, scale in variances)
         self._problem = moves.Problem(
             neighbours,
             weights,
@@ -86,8 +89,11 @@ class FusionKernel(Kernel):
             np.array(problem.amplitude, float),
             *problem.spectrum,
             {"normal": moves.NORMAL, "independent": moves.INDEPENDENT_T, "joint": moves.JOINT_T}[problem.gauge_errors],
-            *np.array([prior.alpha0, prior.alpha1], float).T.copy(),
-            *((float(a), float(b)) for a, b in (prior.field_variance, prior.support_variance, prior.gauge_variance)),
+            alpha_mean,
+            alpha_sd,
+            field,
+            support,
+            gauge,
             tail_prior_table(),
         )
 

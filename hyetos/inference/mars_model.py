@@ -64,6 +64,12 @@ class Mars:
         The shape and scale of the inverse-gamma prior of `variance`, or None if it is 1, as for a probit latent.
     """
 
+    _name: str
+    _model: Any
+    _ladder: Predictors
+    _jumper: Jumper
+    _variables: list[Any]
+
     def __init__(
         self,
         name: str,

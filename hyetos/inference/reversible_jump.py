@@ -11,7 +11,7 @@ accepted with the ratio of marginal likelihoods times λ/(k + 1), and a change, 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numba import njit
@@ -74,7 +74,8 @@ class Workspace:
     """
 
     def __init__(self) -> None:
-        self.columns = self.projected = self.gram = self.precision = np.empty((0, 0))
+        self.columns = self.projected = self.gram = np.empty((0, 0))
+        self.precision = np.empty(0)
         self.errors: Errors | None = None
         self.terms = b""
 
@@ -108,7 +109,8 @@ class Jumper:
         known = work.errors is errors and work.terms == terms.tobytes()
         work.errors, work.terms = errors, terms.tobytes()
         work.precision = np.full(len(work.columns), 1 / spline.scale)
-        for row, (values, spread) in enumerate([(response, np.inf), (1.0, self.prior.intercept_variance), *linear]):
+        fixed: list[tuple[Any, float]] = [(response, np.inf), (1.0, self.prior.intercept_variance), *linear]
+        for row, (values, spread) in enumerate(fixed):
             np.multiply(values, errors.root_weights, out=work.columns[row])
             work.precision[row] = 1 / spread
         stale = first + len(terms) if not known else first if linear else 1
@@ -221,7 +223,7 @@ def _change(term: np.ndarray, knots: np.ndarray, rng: np.random.Generator) -> bo
         term[SIGN + hinge] = 1 - term[SIGN + hinge]
     else:
         if kind >= 0.85:
-            term[ORDER], hinge = 3 - term[ORDER], np.int64(1)
+            term[ORDER], hinge = 3 - term[ORDER], np.int64(1)  # type: ignore[assignment]
         draw_hinge(term, hinge, knots, rng)
     return True
 

@@ -113,7 +113,11 @@ class Model(ABC):
         return self._sampling(**self._fold_defaults | {k: v for k, v in given.items() if v is not None})
 
     def _sampling(self, **given: Any) -> Sampling:
-        options = {"sampler": self._samplers[0], "seed": secrets.randbits(31), **self._sampling_defaults}
+        options: dict[str, Any] = {
+            "sampler": self._samplers[0],
+            "seed": secrets.randbits(31),
+            **self._sampling_defaults,
+        }
         options |= {name: value for name, value in given.items() if value is not None}
         minimum = {"seed": 0, "draws": 1, "tune": 0, "chains": 1, "cores": 1}
         if unknown := options.keys() - {*minimum, "sampler", "progressbar"}:
@@ -129,7 +133,7 @@ class Model(ABC):
                 f"{type(self).__name__} has no sampler {options['sampler']!r}. "
                 f"Choose one of: {', '.join(self._samplers)}."
             )
-        return Sampling(**options)  # type: ignore[arg-type]
+        return Sampling(**options)
 
     @property
     def _name(self) -> str:

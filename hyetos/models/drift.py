@@ -16,7 +16,7 @@ _LARGEST_LOG = 12.0  # 160 m of rain: keeps the far tail of the log scale finite
 
 def to_scale(rain: np.ndarray, scale: Scale) -> np.ndarray:
     """The log scale is log(1 + mm), so that dry is zero on every scale."""
-    return {"identity": np.asarray, "sqrt": np.sqrt, "log": np.log1p}[scale](rain)
+    return np.sqrt(rain) if scale == "sqrt" else np.log1p(rain) if scale == "log" else np.asarray(rain)
 
 
 def to_rain(latent: np.ndarray, scale: Scale, wet_threshold: float) -> np.ndarray:

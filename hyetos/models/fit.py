@@ -107,7 +107,7 @@ class Fit:
         steps = np.arange(self.scene._step_count) if time is None else self.scene._find_steps(time)
         limits.check_result(len(target.sites), steps.size, members)
         seed = self.seed if seed is None else self.model._sampling(seed=seed).seed
-        shown = track(steps, "Predicting", self._sampling.progressbar)
+        shown = track(steps.tolist(), "Predicting", self._sampling.progressbar)
         return join_steps([self._step_dataset(target, step, members, seed) for step in shown])
 
     def _piece(self, step: int) -> Piece:

@@ -31,7 +31,7 @@ class FluxSetup:
         self.offset = max(_LIFTED_TO * typical - precip.min(), 0.0) if model.offset is None else model.offset
         self._highest = float(self.to_log(_CEILING * max(precip.max(), typical)))
 
-    def to_log(self, rain: np.ndarray) -> np.ndarray:
+    def to_log(self, rain: np.ndarray | float) -> np.ndarray:
         """Dry goes to the censoring limit."""
         return np.log(np.maximum(rain, self._threshold) + self.offset)
 

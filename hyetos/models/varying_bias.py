@@ -156,7 +156,7 @@ class VaryingBias(BayesianModel):
         bounds = np.zeros((2, *read.shape))
         result = np.empty((chains * draws, int(read.sum())))
         column = (np.cumsum(read) - 1).reshape(read.shape)
-        for index in np.flatnonzero(read.any(axis=1)):
+        for index in np.flatnonzero(read.any(axis=1)).tolist():
             step = scene._step(index)
             bounds[:, index, read[index]] = to_scale(np.array(step._observations().interval()), self.transform)
             if (read[index] & ~problem.present[index]).any():

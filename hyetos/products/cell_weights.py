@@ -81,7 +81,7 @@ def _polygon_crs(polygons: Polygons, grid_crs: str) -> str:
 def _moved(shapes: Any, source: str, target: str) -> Any:
     import shapely
 
-    return shapely.transform(shapes, lambda xy: np.column_stack(transform(*xy.T, source, target)))
+    return shapely.transform(shapes, lambda xy: np.column_stack(transform(xy[:, 0], xy[:, 1], source, target)))
 
 
 def _placed(shape: Any, source: str, target: str, middle: float) -> Any:
@@ -106,7 +106,8 @@ def _true_area(shapes: Any, around: Any, crs: str) -> np.ndarray:
 
     if not crs:
         return shapely.area(shapes)
-    lon, lat = (float(value[0]) for value in transform(*np.reshape(around.bounds[:2], (2, 1)), crs, LONLAT))
+    west, south = np.reshape(around.bounds[:2], (2, 1))
+    lon, lat = (float(value[0]) for value in transform(west, south, crs, LONLAT))
     equal_area = f"+proj=laea +lon_0={lon:.0f} +lat_0={lat:.0f} +datum=WGS84 +type=crs"
     return shapely.area(_moved(shapes, crs, equal_area)) / 1e6
 

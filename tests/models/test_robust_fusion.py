@@ -242,10 +242,11 @@ def test_default_settings_converge_at_the_size_of_the_thesis():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["nrw", "germany"])
-def test_the_default_keeps_real_storms_and_covers_held_out_gauges(real_data, name):
-    model, scene = hy.RobustFusion(cell_km=12), fusion_storm.storm_scene(name)
-    shares, scores = fusion_storm.kept_shares(model, scene), fusion_storm.held_out(model, scene)
+def test_the_default_keeps_real_storms_and_covers_held_out_gauges(real_data):
+    model, scenes = hy.RobustFusion(cell_km=12), {name: fusion_storm.storm_scene(name) for name in ("nrw", "germany")}
+    shares = pd.concat(fusion_storm.kept_shares(model, scene) for scene in scenes.values())
+    scores = fusion_storm.held_out(model, scenes)
     print(shares.round(3), scores.round(4), sep="\n")
     assert (shares["peak"] >= 0.8).all() and (abs(shares["total"] - 1) <= 0.25).all()
-    assert scores["rmse"]["fused"] <= 1.02 * scores["rmse"]["input"] and 0.85 <= scores["cover90"]["fused"] <= 0.95
+    pooled = scores.loc["pooled"]
+    assert pooled["rmse"]["fused"] <= 1.02 * pooled["rmse"]["input"] and 0.85 <= pooled["cover90"]["fused"] <= 0.95

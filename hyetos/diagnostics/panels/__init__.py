@@ -2,13 +2,10 @@
 
 import importlib
 import importlib.util
-from typing import TYPE_CHECKING
 
+from hyetos.diagnostics.figure import Figure
 from hyetos.errors import InputError
 from hyetos.models.fit import Fit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def _module(fit: Fit) -> str:
@@ -19,7 +16,7 @@ def has_panel(fit: Fit) -> bool:
     return importlib.util.find_spec(_module(fit)) is not None
 
 
-def plot_model(fit: Fit) -> "Figure":
+def plot_model(fit: Fit) -> Figure:
     """The figure that is the model's own, such as its displacement, knots or directions, at the wettest step."""
     if not isinstance(fit, Fit) or not has_panel(fit):
         raise InputError("plot_model needs the fit of a Bayesian model, or of OK, KED or ASOADeK.")

@@ -1,9 +1,10 @@
 """The figure of `CensoredField`: the grids' displacement, the gauges' tails, and which gauges are suspect."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import PALETTE, notice, plain, wettest_step
 from hyetos.inference import pc_prior
 from hyetos.inference.sampling import flat_draws
@@ -11,13 +12,8 @@ from hyetos.models.censored.setup import Setup
 from hyetos.models.censored_field import CensoredField
 from hyetos.models.fit import Fit
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def panel(fit: Fit) -> "Figure":
-    from matplotlib.figure import Figure
-
+def panel(fit: Fit) -> Figure:
     piece = fit._piece(wettest_step(fit.scene))
     if piece.dry:
         return notice("CensoredField: the step is dry, so nothing was fitted")

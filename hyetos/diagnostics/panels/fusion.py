@@ -1,21 +1,16 @@
 """The figure of `RobustFusion`: the four maps of Waken (2016, appendix D), on the lattice."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hyetos.data.targets import choose_target
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.fusion_loss import lattice_rain
 from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, upper_limit, wettest_step
 from hyetos.models.fit import Fit
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def panel(fit: Fit) -> "Figure":
+def panel(fit: Fit) -> Figure:
     from matplotlib.colors import Normalize, PowerNorm
-    from matplotlib.figure import Figure
 
     if fit.scene.times is not None:
         fit = fit.sel(time=fit.scene.times[wettest_step(fit.scene)])

@@ -1,9 +1,8 @@
 """The figure of `KrigingBlend`: the posterior of its variogram, and its slopes."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import PALETTE, notice, plain, wettest_step
 from hyetos.inference.sampling import flat_draws
 from hyetos.models.fit import Fit
@@ -11,13 +10,8 @@ from hyetos.models.kriging_blend import KrigingBlend, _Regression
 from hyetos.spatial.covariance import correlation, network_scales
 from hyetos.spatial.variogram import empirical_variogram
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def panel(fit: Fit) -> "Figure":
-    from matplotlib.figure import Figure
-
+def panel(fit: Fit) -> Figure:
     piece, model = fit._piece(wettest_step(fit.scene)), fit.model
     if piece.dry:
         return notice("KrigingBlend: the step is dry, so nothing was fitted")

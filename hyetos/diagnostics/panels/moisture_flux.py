@@ -1,16 +1,12 @@
 """The figure of `MoistureFlux`: its directions over the terrain at the wettest step."""
 
-from typing import TYPE_CHECKING
-
 from hyetos.diagnostics.directions import plot_directions
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import notice, wettest_step
 from hyetos.models.fit import Fit
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def panel(fit: Fit) -> "Figure":
+def panel(fit: Fit) -> Figure:
     piece = fit._piece(wettest_step(fit.scene))
     if not piece.dry and not piece.dropped:
         return plot_directions(fit)

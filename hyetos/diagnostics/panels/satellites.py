@@ -1,20 +1,18 @@
 """The merger's own figure: its surfaces, where their knots fall, how many there are, and the sensors' biases."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hyetos.data.sites import Sites
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, plain, upper_limit
 from hyetos.inference.hurdle.kernel import SURFACES
 from hyetos.inference.sampling import Groups, flat_draws, spread_indices
 from hyetos.models.fit import Fit
 from hyetos.models.piece import Piece
 from hyetos.models.satellites.design import COORDINATES
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _COLOURS = {"amount": "#0072B2", "occurrence": "#D55E00"}
 _SYMBOLS = {"amount": r"$\mu_y$", "occurrence": r"$\mu_\pi$"}
@@ -35,10 +33,9 @@ def knot_places(groups: Groups, surface: str) -> np.ndarray:
     return places
 
 
-def panel(fit: Fit) -> "Figure":
+def panel(fit: Fit) -> Figure:
     """The step with the most rain."""
     from matplotlib.colors import PowerNorm
-    from matplotlib.figure import Figure
 
     figure = Figure(figsize=(15, 8.5), layout="constrained")
     wet = [piece for piece in fit._pieces if not piece.dry]

@@ -1,23 +1,18 @@
 """The figure of `VaryingBias`: its bias field, and the stations' factors with their uncertainty."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hyetos.data.scene import Scene
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import Canvas, notice, wettest_step
 from hyetos.inference.sampling import flat_draws
 from hyetos.models.classical.blending import grid_at_gauges
 from hyetos.models.fit import Fit
 from hyetos.models.varying_bias import VaryingBias
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def panel(fit: Fit) -> "Figure":
+def panel(fit: Fit) -> Figure:
     from matplotlib.colors import LogNorm
-    from matplotlib.figure import Figure
     from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     figure, scene, piece = Figure(figsize=(11, 4.6), layout="constrained"), fit.scene, fit._piece(0)

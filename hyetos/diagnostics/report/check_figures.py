@@ -1,23 +1,19 @@
 """Figures of predictions at held-out gauges."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.held_out import HeldOutCheck
 from hyetos.diagnostics.maps import PALETTE
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _BINS = 10
 
 
-def predictive_figure(check: HeldOutCheck) -> "Figure":
-    from matplotlib.figure import Figure
-
+def predictive_figure(check: HeldOutCheck) -> Figure:
     figure = Figure(figsize=(12.5, 3.7), layout="constrained")
     dry, tail, variogram = figure.subplots(1, 3)
     observed, members = check.readings()
@@ -49,9 +45,7 @@ def _band(axes: Any, x: np.ndarray, observed: np.ndarray, members: np.ndarray) -
     axes.legend(frameon=False)
 
 
-def calibration_figure(rows: pd.DataFrame) -> "Figure":
-    from matplotlib.figure import Figure
-
+def calibration_figure(rows: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(12.5, 3.9), layout="constrained")
     scatter, pit, reliability = figure.subplots(1, 3)
     top = max(rows["observed"].max(), rows["mean"].max(), 0.1)

@@ -1,20 +1,16 @@
 """The report of a comparison."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from hyetos.diagnostics.comparison import Comparison
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import PALETTE, plain
 from hyetos.diagnostics.paired import clustered_mean
 from hyetos.diagnostics.report import page
 from hyetos.diagnostics.report.check_figures import draw_pit
 from hyetos.diagnostics.report.page import Block, Page
 from hyetos.diagnostics.trust import Finding
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _NAMES = {
     "rank": "Rank",
@@ -75,9 +71,7 @@ def _stratified(result: Comparison, by: str, remark: str) -> list[Block]:
     return [page.text(remark), *blocks]
 
 
-def _ranking_figure(ranked: pd.DataFrame, rows: pd.DataFrame) -> "Figure":
-    from matplotlib.figure import Figure
-
+def _ranking_figure(ranked: pd.DataFrame, rows: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(12.5, 1.1 + 0.28 * len(ranked)), layout="constrained")
     crps, rmse, cover = figure.subplots(1, 3, sharey=True)
     places, own = np.arange(len(ranked)), dict(iter(rows.groupby("model", observed=True)))
@@ -98,9 +92,7 @@ def _ranking_figure(ranked: pd.DataFrame, rows: pd.DataFrame) -> "Figure":
     return figure
 
 
-def _pit_figure(rows: pd.DataFrame) -> "Figure":
-    from matplotlib.figure import Figure
-
+def _pit_figure(rows: pd.DataFrame) -> Figure:
     models = rows.groupby("model", observed=True)["pit"]
     lines = -(-models.ngroups // 5)
     figure = Figure(figsize=(12.5, 1.9 * lines), layout="constrained")

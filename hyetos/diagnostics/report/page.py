@@ -5,16 +5,14 @@ import io
 import warnings
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import pandas as pd
 
 import hyetos
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.trust import Finding
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 REPORT_FORMAT = 1
 _DPI = 90
@@ -62,7 +60,7 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def image(figure: "Figure", caption: str) -> Block:
+def image(figure: Figure, caption: str) -> Block:
     for form, options in (("png", {}), ("jpeg", {"quality": 85})):
         with io.BytesIO() as buffer, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")

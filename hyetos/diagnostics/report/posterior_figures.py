@@ -2,18 +2,16 @@
 
 import warnings
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import PALETTE, plain
 from hyetos.errors import InputError
 from hyetos.models.base import BayesianModel
 from hyetos.models.piece import Piece
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _COLUMNS, _MOST_PANELS, _PRIOR_DRAWS = 4, 16, 1000
 
@@ -31,12 +29,12 @@ def scalars(draws: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(found, {dim: draws[dim].values for dim in ("chain", "draw")})
 
 
-def chain_figures(draws: xr.Dataset) -> list["Figure"]:
+def chain_figures(draws: xr.Dataset) -> list[Figure]:
     """ArviZ's trace plot and, for several chains, its rank plot."""
     import arviz as az
     import matplotlib.pyplot as plt
 
-    shown = {}
+    shown: dict[str, Any] = {}
     for name, values in draws.data_vars.items():
         shown |= {f"log {_title(name)}": np.log(values)} if _skewed(values.values) else {_title(name): values}
     tree = xr.DataTree.from_dict({"posterior": xr.Dataset(shown)})
@@ -85,8 +83,7 @@ def prior_draws(piece: Piece) -> dict[str, np.ndarray]:
     return {str(name): values.values.ravel() for name, values in scalars(xr.Dataset(found)).items()} if found else {}
 
 
-def prior_figure(draws: xr.Dataset, priors: dict[str, np.ndarray]) -> "Figure":
-    from matplotlib.figure import Figure
+def prior_figure(draws: xr.Dataset, priors: dict[str, np.ndarray]) -> Figure:
     from matplotlib.ticker import NullFormatter
 
     names = [name for name in priors if name in draws][: 2 * _MOST_PANELS]

@@ -133,7 +133,7 @@ class CensoredKernel(Kernel):
             sheared[:, density.NUGGET] -= [log_semivariance(self.problem, theta) for theta in thetas]
             self._adapt(sheared)
         wet, by_site = self.problem.uncensored, np.argsort(self._order)
-        values = self._natural(thetas) | {
+        values: Trace = self._natural(thetas) | {
             "nu": figures[:, 0],
             "error": rows[:, 1, by_site],
             "amount": rows[:, 0, self._wet_order] * self._unit,

@@ -124,4 +124,4 @@ def _explained(by_site: np.ndarray) -> np.ndarray:
     first = with_mean / np.sqrt(with_mean[_MEAN] + 1e-9)
     rest = with_occurrence - first[_OCCURRENCE] * first
     second = rest / np.sqrt(np.abs(rest[_OCCURRENCE]) + 1e-9)
-    return sum(part[_COUPLING:] @ part[_COUPLING:].T for part in (first, second))
+    return np.add(*(part[_COUPLING:] @ part[_COUPLING:].T for part in (first, second)))

@@ -56,7 +56,7 @@ class Blocks:
     def average(self, values: np.ndarray) -> xr.DataArray:
         """The block means of the pixels' values, ignoring NaN."""
         fine = self.axes.copy(data=values.reshape(self.axes.shape))
-        return fine.coarsen(y=self.factors[0], x=self.factors[1], boundary="pad").mean()  # type: ignore[attr-defined]
+        return fine.coarsen(y=self.factors[0], x=self.factors[1], boundary="pad").mean()
 
     def locate(self, sites: Sites, means: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each site's block among those with a mean, or else the nearest; and whether it is in it."""
