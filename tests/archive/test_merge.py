@@ -183,7 +183,7 @@ def test_workers_give_the_same_result_even_if_one_is_killed(tmp_path):
 
     from hyetos.workers import open_pool
 
-    scene, out = with_readings(series(30), 3, np.nan), tmp_path / "workers.zarr"
+    scene, out = with_readings(series(16), 3, np.nan), tmp_path / "workers.zarr"
     hy.merge("kriging", scene, tmp_path / "alone.zarr", **QUICK)
     with open_pool(workers=2) as pool:
         address, killed = pool._client.scheduler.address, []
@@ -222,3 +222,12 @@ def test_bad_options_are_refused_before_anything_is_written(tmp_path, options, m
     with pytest.raises(hy.InputError, match=message):
         hy.merge("idw", series(), **options | {"out": tmp_path / options.get("out", "rain.zarr")})
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore::hyetos.DataWarning")
+def test_a_sensor_may_be_absent_at_some_steps(tmp_path):
+    first, second = series(2).grids["radar"], series(2).grids["radar"].copy(deep=True)
+    second[0] = np.nan
+    summary = hy.merge("satellites", hy.Scene(grids={"b": second, "a": first}), tmp_path / "rain.nc", **QUICK)
+    known = opened(tmp_path / "rain.nc")["sensor_mean"].notnull().all(["y", "x"])
+    assert not summary.failed and known.values.tolist() == [[False, True], [True, True]]

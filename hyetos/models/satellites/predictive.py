@@ -16,7 +16,7 @@ from hyetos.inference.intervals import normal_interval_logp
 from hyetos.inference.sampling import Groups, Trace, flat_draws, spread_indices
 from hyetos.models.prediction import QUANTILES, Extra, Prediction, Request
 from hyetos.models.satellites.design import Design, Frame, positions
-from hyetos.models.satellites.sensors import Sensor
+from hyetos.models.satellites.sensors import GAUGES, Sensor
 
 # How many draws are mixed, and how many quasi-random points each gets.
 _FOR_FEW_SITES, _FOR_MANY_SITES = (256, 8), (64, 6)
@@ -131,11 +131,11 @@ class Predictive:
     def rain(self, sites: Sites, request: Request) -> Prediction:
         """The rain, or at gauge-like sites a new reading by the reference sensor."""
         indices, score, noise, uniform = self._points(sites)
-        names, parts = np.array([sensor.name for sensor in self.sensors]), []
+        parts = []
         for chunk, exact in self.locals(sites, indices, len(score)):
             local = Local(*(part.astype(np.float32) for part in exact))
             values = local.mean + np.sqrt(local.variance) * score
-            chances = [local.chance(number, values) for number in range(names.size)]
+            chances = [local.chance(number, values) for number in range(len(self.sensors))]
             readings = [
                 _summary(chance, self.millimetres(local.log_reading(number, values, noise)), uniform)
                 for number, chance in enumerate(chances)
@@ -157,13 +157,24 @@ class Predictive:
             }
             part = readings[0] if sites.gauge_like else _summary(chances[0], potential, uniform)
             for name, values in maps.items():
-                axis = ("sensor", names) if name.startswith("sensor") else ("quantile", QUANTILES)
-                part.extras[name] = Extra(values, *_OUTPUTS[name], *(axis if values.ndim > 1 else ()))
+                if name.startswith("sensor"):
+                    part.extras[name] = self._by_sensor(values, name)
+                else:
+                    axis = ("quantile", QUANTILES) if values.ndim > 1 else ()
+                    part.extras[name] = Extra(values, *_OUTPUTS[name], *axis)
             parts.append((chunk, part))
         result = Prediction.assemble(parts, len(sites))
         if request.members:
             result.members = self._members(sites, request)
         return result
+
+    def _by_sensor(self, values: np.ndarray, output: str) -> Extra:
+        """A row for each of the scene's sensors, so that all steps have the same labels; NaN if it has no data."""
+        scene = self._scene
+        names = [*[GAUGES] * bool(scene.gauges.sizes["station"]), *scene.grids, *scene.swaths]
+        rows = np.full((len(names), values.shape[1]), np.nan)
+        rows[[names.index(sensor.name) for sensor in self.sensors]] = values
+        return Extra(rows, *_OUTPUTS[output], "sensor", np.array(names))
 
     def _members(self, sites: Sites, request: Request) -> np.ndarray:
         members, rng = np.empty((request.members, len(sites)), np.float32), request.rng
