@@ -9,11 +9,13 @@ from scipy.special import expit, logit
 from hyetos.inference import pc_prior
 from hyetos.inference.censored import density
 from hyetos.inference.censored.density import Problem, Work
-from hyetos.inference.censored.moves import Chain, Proposal, Tables, advance, log_semivariance
+from hyetos.inference.censored.moves import Chain, Proposal, Tables, advance, log_error_size, log_semivariance
 from hyetos.inference.sampling import Kernel, State, Stats, Trace
 
 _TAIL_GRID = np.linspace(-14.0, 16.0, 3001)
 _FIRST_WINDOW = 10
+_SETTLING_DRAWS = 20
+FULL_SWEEPS = 4
 SUSPECT_BEYOND = 2.0
 
 
@@ -36,7 +38,8 @@ class CensoredKernel(Kernel):
     """`order` lists the sites of the problem by their index in the states; `parameters` make up θ.
 
     A state also holds `nu`, each site's `error`, the `amount` of the uncensored ones in units of `unit`,
-    and the `depth` of the censored ones below the threshold.
+    and the `depth` of the censored ones below the threshold. A chain with under `FULL_SWEEPS` to a draw takes more
+    if it mixes slowly while tuning.
     """
 
     stat_names = ("accepted",)
@@ -93,7 +96,8 @@ class CensoredKernel(Kernel):
 
     def start(self, rng: np.random.Generator) -> State:
         problem, wet = self.problem, self.problem.uncensored
-        self._proposal = Proposal(problem.prior_mean.copy(), np.diag(problem.prior_sd), np.full(3, np.log(0.3)))
+        ridge, log_steps = np.eye(problem.prior_sd.size)[density.NUGGET], np.full(4, np.log(0.3))
+        self._proposal = Proposal(problem.prior_mean.copy(), np.diag(problem.prior_sd), ridge, log_steps)
         self._proposal.centre[density.NUGGET] -= log_semivariance(problem, problem.prior_mean)
         self._history: list[np.ndarray] = []
         theta = rng.normal(problem.prior_mean, 0.4 * problem.prior_sd)
@@ -107,31 +111,35 @@ class CensoredKernel(Kernel):
             "depth": rng.uniform(0.2, 1.0, self._order.size - wet),
         }
 
-    def _adapt(self, thetas: np.ndarray) -> None:
+    def _adapt(self, thetas: np.ndarray, error_sizes: list[float]) -> None:
         """Refit the proposal to the later part of the tuning draws, whenever they have grown by a third."""
-        self._history.extend(thetas)
+        self._history.extend(np.column_stack([thetas, error_sizes]))
         if len(self._history) not in _checkpoints(len(self._history)):
             return
         recent = np.array(self._history[len(self._history) // 3 :])
         covariance, weight = np.cov(recent.T), len(recent) / (len(recent) + 40)
+        ridge, covariance = covariance[-1, :-1] / np.sqrt(covariance[-1, -1] + 1e-12), covariance[:-1, :-1]
+        ridge = weight * ridge + (1 - weight) * self._proposal.ridge
         floor = (self._proposal.factor**2).sum(axis=1) * 2 / len(recent)
         covariance = weight * covariance + np.diag((1 - weight) * np.diag(covariance) + floor)
-        self._proposal = Proposal(recent.mean(axis=0), np.linalg.cholesky(covariance), self._proposal.log_steps)
+        centre = recent.mean(axis=0)[:-1]
+        self._proposal = Proposal(centre, np.linalg.cholesky(covariance), ridge, self._proposal.log_steps)
 
     def _advance(
         self, chain: Chain, work: Work, count: int, tuning: bool, rng: np.random.Generator
     ) -> tuple[Work, Trace, Trace]:
         thetas, rows = np.empty((count, chain.theta.size)), np.empty((count, 3, self._order.size))
         figures, gain = np.empty((count, 3)), 0.7 / np.sqrt(len(self._history) + 10) if tuning else 0.0
+        settling = tuning and len(self._history) < _SETTLING_DRAWS
         work, _ = advance(
-            self.problem, self._tables, chain, work, density.allocate(self.problem), self._proposal, gain,
+            _with_short_range(self.problem) if settling else self.problem, self._tables, chain, work, density.allocate(self.problem), self._proposal, gain,
             self._sweeps, thetas, rows, figures, rng,
         )  # fmt: skip
         if tuning:
             sheared = thetas.copy()
             sheared[:, density.cheap_start(self.problem) + density.SD] += figures[:, 2]
             sheared[:, density.NUGGET] -= [log_semivariance(self.problem, theta) for theta in thetas]
-            self._adapt(sheared)
+            self._adapt(sheared, [log_error_size(self.problem, theta) for theta in thetas])
         wet, by_site = self.problem.uncensored, np.argsort(self._order)
         values: Trace = self._natural(thetas) | {
             "nu": figures[:, 0],
@@ -150,8 +158,28 @@ class CensoredKernel(Kernel):
         chain, work = self.unpack(self.start(rng))
         for count in np.diff(np.unique([0, *_checkpoints(tune), tune])):
             work, _, _ = self._advance(chain, work, count, True, rng)
+        if self._sweeps < FULL_SWEEPS and _mixes_slowly(self._history):
+            self._sweeps = FULL_SWEEPS + 1
         _, values, figures = self._advance(chain, work, draws, False, rng)
         return {name: value for name, value in values.items() if value.size}, figures
+
+
+def _with_short_range(problem: Problem) -> Problem:
+    """The problem of the first tuning draws, in which the trend settles.
+
+    With a long range, an off-centre field times its amplitude can stand in for the trend, and traps the chain.
+    """
+    mean, sd = problem.prior_mean.copy(), problem.prior_sd.copy()
+    mean[density.RANGE], sd[density.RANGE] = min(mean[density.RANGE], np.log(5 * problem.spacing)), 0.3
+    return problem._replace(prior_mean=mean, prior_sd=sd)
+
+
+def _mixes_slowly(history: list[np.ndarray]) -> bool:
+    """Whether some parameter's later tuning draws have a lag-one autocorrelation above 0.8."""
+    if len(history) < 200:
+        return False
+    recent = np.array(history[len(history) // 2 :])
+    return bool(((np.diff(recent, axis=0) ** 2).mean(axis=0) < 2 * (1 - 0.8) * recent.var(axis=0)).any())
 
 
 def _checkpoints(limit: int) -> list[int]:

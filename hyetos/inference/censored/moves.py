@@ -29,8 +29,9 @@ from hyetos.inference.normal_kernels import normal_cdf, normal_quantile
 from hyetos.spatial.small_algebra import decay
 from hyetos.spatial.vecchia import regression_mean
 
-COVARIANCE, FEATURES, TREND, SHIFT = range(4)
-_SCHEDULE = (0, 2, 1, 2, 0, 2, 3, 2, 1, 0, 2, 2)
+COVARIANCE, FEATURES, TREND, ERROR_SIZE, SHIFT = range(5)
+_SCHEDULE = (0, 2, 1, 2, 0, 2, 4, 2, 1, 3, 2, 2)
+_ORDINARY_ERROR = 1.5
 _PROPOSAL_DOF = 6.0
 _TARGET_ACCEPTANCE = 0.25
 
@@ -45,10 +46,11 @@ class Chain(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A normal approximation of θ's posterior, and a log step size for each kind of move."""
+    """A normal approximation of θ's posterior, its `ridge` along the errors' size, and each move's log step size."""
 
     centre: np.ndarray
     factor: np.ndarray
+    ridge: np.ndarray
     log_steps: np.ndarray
 
 
@@ -111,6 +113,26 @@ def _propose(
     return shape * math.log((_PROPOSAL_DOF + after) / (_PROPOSAL_DOF + before))
 
 
+@njit(cache=True, error_model="numpy")
+def log_error_size(problem: Problem, theta: np.ndarray) -> float:
+    return theta[cheap_start(problem) + SD] + theta[NUGGET] / 2
+
+
+@njit(cache=True, error_model="numpy")
+def _hold_large_errors(errors: np.ndarray, nu: float, log_growth: float) -> float:
+    """Shrink each error's excess over an ordinary one as their scale grows, since the readings pin it down.
+
+    Returns the change of the errors' log density, with the Jacobian.
+    """
+    change, shrink = 0.0, math.exp(-log_growth)
+    for i in range(errors.size):
+        if abs(errors[i]) > _ORDINARY_ERROR:
+            new = _ORDINARY_ERROR + (abs(errors[i]) - _ORDINARY_ERROR) * shrink
+            change -= (nu + 1) / 2 * math.log((nu + new * new) / (nu + errors[i] ** 2)) + log_growth
+            errors[i] = math.copysign(new, errors[i])
+    return change
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def move_parameters(
     problem: Problem, chain: Chain, work: Work, spare: Work, proposal: Proposal, gain: float,
@@ -122,13 +144,19 @@ def move_parameters(
     grids, accepted, local = problem.patches.shape[1], 0.0, _log_local_sd(work)
     for kind in _SCHEDULE:
         moved, log_ratio = theta.copy(), 0.0
+        # Far out in a tail the fitted steps are all refused, so some are much shorter.
+        cautious = kind < ERROR_SIZE and rng.random() < 0.2
         if kind != SHIFT:
             first, last = (
                 (0, POWER) if kind == COVARIANCE else (POWER, cheap) if kind == FEATURES else (cheap, theta.size)
             )
             moved[cheap + SD] += local
             moved[NUGGET] -= log_semivariance(problem, theta)
-            log_ratio = _propose(moved, proposal, first, last, math.exp(proposal.log_steps[kind]), rng)
+            step = math.exp(proposal.log_steps[kind])
+            if kind == ERROR_SIZE:
+                moved += proposal.ridge * (3 * step * (1 + 0.3 * rng.standard_normal()) * np.sign(rng.random() - 0.5))
+            else:
+                log_ratio = _propose(moved, proposal, first, last, step / 4 if cautious else step, rng)
             moved[NUGGET] += log_semivariance(problem, moved)
         elif grids:
             # A shift's posterior is rough and may have several modes, so it also takes steps of every size.
@@ -137,20 +165,25 @@ def move_parameters(
                 moved[k] += size * problem.prior_sd[k] * rng.standard_normal()
         else:
             continue
-        fresh, stale = (spare, work) if kind == COVARIANCE else (work, spare)
+        recorrelated = kind in (COVARIANCE, ERROR_SIZE)
+        fresh, stale = (spare, work) if recorrelated else (work, spare)
         shifted, unshifted = (work, spare) if kind == TREND else (spare, work)
         trial = Work(
             fresh.weights, fresh.sd, shifted.features, shifted.modifiers, spare.trend, spare.amplitude, spare.field
         )
-        if kind == COVARIANCE:
+        if recorrelated:
             set_covariance(problem, moved, trial)
-        trial_local = _log_local_sd(trial) if kind == COVARIANCE else local
+        trial_local = _log_local_sd(trial) if recorrelated else local
         if kind != SHIFT:
             moved[cheap + SD] -= trial_local
         if kind != TREND:
             set_features(problem, moved, trial)
         set_trend(problem, moved, trial)
-        candidate = log_target(problem, moved, trial, chain.values, chain.errors, quantiles, True)
+        errors = chain.errors.copy()
+        if kind == ERROR_SIZE:
+            log_growth = log_error_size(problem, moved) - log_error_size(problem, theta)
+            log_ratio = _hold_large_errors(errors[: problem.uncensored], 2 + math.exp(chain.tail[0]), log_growth)
+        candidate = log_target(problem, moved, trial, chain.values, errors, quantiles, True)
         accept = candidate - current + log_ratio > math.log(rng.random())
         if accept:
             spare = Work(
@@ -159,7 +192,9 @@ def move_parameters(
             work, current, local, accepted = trial, candidate, trial_local, accepted + 1
             for k in range(theta.size):
                 theta[k] = moved[k]
-        if kind != SHIFT:
+            for i in range(problem.uncensored):
+                chain.errors[i] = errors[i]
+        if kind != SHIFT and not cautious:
             proposal.log_steps[kind] = min(proposal.log_steps[kind] + gain * (accept - _TARGET_ACCEPTANCE), 0.0)
     return work, spare, accepted / len(_SCHEDULE)
 

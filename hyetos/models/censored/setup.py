@@ -7,7 +7,7 @@ import numpy as np
 
 from hyetos.data.scene import Scene
 from hyetos.inference.censored.density import Problem
-from hyetos.inference.censored.kernel import CensoredKernel, Parameter
+from hyetos.inference.censored.kernel import FULL_SWEEPS, CensoredKernel, Parameter
 from hyetos.models.censored.drift import TERRAIN_TERMS, SmoothedGrid, StaticTerms
 from hyetos.spatial.covariance import network_scales
 from hyetos.spatial.vecchia import earlier_neighbours, spread_order
@@ -116,5 +116,5 @@ class Setup:
             prior_mean=np.concatenate([np.ravel(parameter.mean) for parameter in self.parameters]),
             prior_sd=np.concatenate([np.ravel(parameter.sd) for parameter in self.parameters]),
         )
-        sweeps = 2 if _DEAR_FROM < len(order) <= EXACT_UP_TO else 4
+        sweeps = 2 if _DEAR_FROM < len(order) <= EXACT_UP_TO else FULL_SWEEPS
         return CensoredKernel(problem, self.parameters, order, self.unit, sweeps)
