@@ -152,7 +152,9 @@ class DirectionKernel(FieldKernel):
         direction, depth = self._move_field(state, covariance, rng)
         columns = self._columns(direction, depth)
         current = self._collapse(covariance, columns)
-        for independent in (not tuning and len(self._tuned) >= _FEWEST_TO_FIT, False):
+        fitted = not tuning and len(self._tuned) >= _FEWEST_TO_FIT
+        # An occasional walk leaves a tail that the fitted proposal misses.
+        for independent in (True, rng.random() < 0.7) if fitted else (False, False):
             current = self._jump(current, columns, rng) if independent else self._step(current, columns, rng, tuning)
         if tuning:
             self._tuned.append(current.covariance.logs)
@@ -175,7 +177,7 @@ class DirectionKernel(FieldKernel):
     def _sweeps_wanted(self, state: State, covariance: _Covariance) -> float:
         """The field takes smaller steps, so more of them, the better the gauges pin it or the more are dry."""
         pinning = np.mean(np.abs(self._tilt) ** 2 * covariance.precision.diagonal()) / state["sill"]
-        wanted = 2 + 1.5 * state["windward_gain"] * np.sqrt(pinning) + 10 * self._dry.size / self._order.size
+        wanted = 2 + 0.4 * state["windward_gain"] * np.sqrt(pinning) + 10 * self._dry.size / self._order.size
         return float(np.clip(wanted, _FEWEST_SWEEPS, _MOST_SWEEPS))
 
     def _columns(self, direction: np.ndarray, depth: np.ndarray) -> np.ndarray:

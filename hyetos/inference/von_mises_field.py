@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
 from scipy.sparse import triu
 
 from hyetos.errors import InputError
@@ -13,6 +14,15 @@ from hyetos.inference.direction_moves import NOTHING_DRY, Blocks, sweep_field
 from hyetos.spatial.circular import Neighbourhood
 
 _SWEEPS_PER_DRAW = 100
+
+
+class _Wrapped(CircularTransform):
+    """PyMC's own refuses a variable whose entries share one density."""
+
+    ndim_supp = 1
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.zeros_like(value).sum(axis=-1)
 
 
 def VonMisesField(name: str, places: Any, gamma: float, *, radius_km: float | None = None, **kwargs: Any) -> Any:
@@ -61,6 +71,6 @@ def VonMisesField(name: str, places: Any, gamma: float, *, radius_km: float | No
         return draws
 
     if "observed" not in kwargs:
-        kwargs.setdefault("default_transform", pm.distributions.transforms.circular)
+        kwargs.setdefault("default_transform", _Wrapped())
     # The array of zeros tells PyMC the length of a draw.
     return pm.CustomDist(name, np.zeros(count), logp=logp, random=random, signature="(n)->(n)", **kwargs)

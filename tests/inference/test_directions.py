@@ -119,11 +119,12 @@ def test_a_stiff_field_crosses_between_two_modes():
 
 def test_the_distribution_has_the_density_of_the_thesis():
     angles = np.array([0.3, -2.0, 2.9])
-    with pm.Model():
+    with pm.Model() as model:
         field = VonMisesField("w", PLACES, 1.5, radius_km=60)
     pairs = [(0, 1), (0, 2), (1, 2)]
     expected = sum(1.5 * 30**2 / np.sum((PLACES[k] - PLACES[m]) ** 2) * np.cos(angles[k] - angles[m]) for k, m in pairs)
     assert pm.logp(field, angles).eval(mode="FAST_COMPILE") == pytest.approx(expected)
+    assert model.compile_logp(mode="FAST_COMPILE")({"w_circular__": angles + 2 * np.pi}) == pytest.approx(expected)
 
 
 def test_random_draws_of_two_angles_differ_by_a_von_mises_angle():
