@@ -1,5 +1,6 @@
 """Catchment polygons from files and from Python objects."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -85,9 +86,23 @@ def _read_file(path: Path, layer: str | None) -> tuple[Any, dict[str, Any], Any]
                 f"{path} has the layers {layers}. Choose one with layer=... (--read catchments.layer=...)."
             )
         meta, _, shapes, values = pyogrio.raw.read(path, layer=layer or layers[0])
+        if path.suffix.lower() in (".geojson", ".json"):
+            _check_none_skipped(path, len(shapes))
         return shapely.from_wkb(shapes, on_invalid="fix"), dict(zip(meta["fields"], values, strict=True)), meta["crs"]
-    except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
+    except UnicodeError as error:
+        raise InputError(f"{path} is not in the text encoding that it should have. Save it as UTF-8.") from error
+    except (RuntimeError, json.JSONDecodeError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{path} cannot be read as polygons ({error}). Check that it is whole.") from error
+
+
+def _check_none_skipped(path: Path, count: int) -> None:
+    """GDAL passes over a malformed feature in silence."""
+    content = json.loads(path.read_text("utf-8-sig"), strict=False)
+    listed = content.get("features") if isinstance(content, dict) else None
+    if isinstance(listed, list) and len(listed) != count:
+        raise InputError(
+            f'Only {count} of the {len(listed)} features of {path} are readable. Check each one\'s "type".'
+        )
 
 
 def _names(columns: dict[Any, Any], chosen: str | None, count: int, title: str) -> list[str]:

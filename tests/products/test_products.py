@@ -112,12 +112,15 @@ def test_geojson_in_metres_is_taken_in_the_crs_of_the_grid(tmp_path):
 
 def test_bad_catchments_are_refused(tmp_path):
     (tmp_path / "cut.geojson").write_text('{"type": "FeatureCollection", "features": [{"ty')
+    features = [{"type": kind, "geometry": shapely.geometry.mapping(TRIANGLE)} for kind in ("Feature", "feature")]
+    (tmp_path / "typo.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     layered = write_polygons(tmp_path / "two.gpkg", [TRIANGLE], ["a"], EQUAL_AREA, layer="one")
     write_polygons(layered, [TRIANGLE], ["b"], EQUAL_AREA, layer="two")
     assert hy.read_catchments(layered, layer="two").names.tolist() == ["b"]
     cases = {
         "does not exist": tmp_path / "none.shp",
         "cannot be read": tmp_path / "cut.geojson",
+        "Only 1 of the 2 features": tmp_path / "typo.geojson",
         "has the layers": layered,
         "2 polygons": write_polygons(tmp_path / "twice.gpkg", [TRIANGLE] * 2, ["a", "a"], EQUAL_AREA),
         "not a polygon": {"river": TRIANGLE.boundary},
