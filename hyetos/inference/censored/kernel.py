@@ -131,8 +131,9 @@ class CensoredKernel(Kernel):
         thetas, rows = np.empty((count, chain.theta.size)), np.empty((count, 3, self._order.size))
         figures, gain = np.empty((count, 3)), 0.7 / np.sqrt(len(self._history) + 10) if tuning else 0.0
         settling = tuning and len(self._history) < _SETTLING_DRAWS
+        problem = _with_short_range(self.problem) if settling else self.problem
         work, _ = advance(
-            _with_short_range(self.problem) if settling else self.problem, self._tables, chain, work, density.allocate(self.problem), self._proposal, gain,
+            problem, self._tables, chain, work, density.allocate(problem), self._proposal, gain,
             self._sweeps, thetas, rows, figures, rng,
         )  # fmt: skip
         if tuning:
