@@ -45,7 +45,7 @@ class CensoredField(BayesianModel):
     _samplers = ("censored", "nuts")
     _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 400, "tune": 300}
     _fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 200, "tune": 150}
-    _unmonitored = ("error", "suspect", "amount", "depth")
+    _unmonitored = ("error", "suspect", "amount", "dry_depth")
 
     def _priors(self) -> dict[str, str]:
         return {
@@ -84,7 +84,7 @@ class CensoredField(BayesianModel):
         from hyetos.inference.kernel_step import KernelStep
 
         setup = self._setup(scene)
-        own = {"nu", "error", "amount", "depth", *(parameter.name for parameter in setup.parameters)}
+        own = {"nu", "error", "amount", "dry_depth", *(parameter.name for parameter in setup.parameters)}
         return KernelStep([rv for rv in model.free_RVs if rv.name in own], setup.kernel, model=model)
 
     def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:

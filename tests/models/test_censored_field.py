@@ -55,7 +55,7 @@ def test_the_sampler_agrees_with_nuts():
     fast = hy.CensoredField().fit(SMALL, seed=2, draws=4000)
     plain = hy.CensoredField().fit(SMALL, seed=2, draws=1200, tune=700, chains=2, sampler="nuts")
     posteriors = [fit._pieces[0].groups["posterior"] for fit in (fast, plain)]
-    assert_same_posterior(*posteriors, [*SCALARS, "shift", "growth", "error", "amount", "depth"])
+    assert_same_posterior(*posteriors, [*SCALARS, "shift", "growth", "error", "amount", "dry_depth"])
     np.testing.assert_allclose(*(p["suspect"].mean(["chain", "draw"]) for p in posteriors), atol=0.05)
 
 

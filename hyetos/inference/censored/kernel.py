@@ -38,7 +38,7 @@ class CensoredKernel(Kernel):
     """`order` lists the sites of the problem by their index in the states; `parameters` make up θ.
 
     A state also holds `nu`, each site's `error`, the `amount` of the uncensored ones in units of `unit`,
-    and the `depth` of the censored ones below the threshold. A chain with under `FULL_SWEEPS` to a draw takes more
+    and the `dry_depth` of the censored ones below the threshold. A chain with under `FULL_SWEEPS` to a draw takes more
     if it mixes slowly while tuning.
     """
 
@@ -63,7 +63,7 @@ class CensoredKernel(Kernel):
         theta = np.concatenate([np.ravel(p.free(np.asarray(state[p.name], float))) for p in self._parameters])
         values, depth = np.ones(self._order.size), np.empty(self._order.size - wet)
         values[self._wet_order] = np.asarray(state.get("amount", ())) / self._unit
-        depth[self._dry_order] = state.get("depth", ())
+        depth[self._dry_order] = state.get("dry_depth", ())
         chain = Chain(theta, values, np.asarray(state["error"], float)[self._order], np.log([float(state["nu"]) - 2]))
         work = density.allocate(problem)
         for update in (density.set_covariance, density.set_features, density.set_trend):
@@ -108,7 +108,7 @@ class CensoredKernel(Kernel):
             "nu": 2 + rng.lognormal(1.0),
             "error": np.zeros(self._order.size),
             "amount": (problem.lower + problem.upper)[self._wet_order] / 2 * self._unit,
-            "depth": rng.uniform(0.2, 1.0, self._order.size - wet),
+            "dry_depth": rng.uniform(0.2, 1.0, self._order.size - wet),
         }
 
     def _adapt(self, thetas: np.ndarray, error_sizes: list[float]) -> None:
@@ -146,7 +146,7 @@ class CensoredKernel(Kernel):
             "nu": figures[:, 0],
             "error": rows[:, 1, by_site],
             "amount": rows[:, 0, self._wet_order] * self._unit,
-            "depth": rows[:, 0, wet + self._dry_order],
+            "dry_depth": rows[:, 0, wet + self._dry_order],
             "suspect": (np.abs(rows[:, 2, by_site]) > SUSPECT_BEYOND).astype(np.int8),
         }
         return work, values, {"accepted": figures[:, 1]}

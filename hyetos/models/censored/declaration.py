@@ -28,7 +28,7 @@ def declare(setup: Setup) -> pm.Model:
             log_jacobian = (power - 1) * pt.log(amount).sum()
         if dry.size:
             threshold = ((setup.gauges.wet_threshold / setup.unit) ** power - 1) / power
-            latent = latent[dry].set(threshold - pm.HalfFlat("depth", dims="dry_station"))
+            latent = latent[dry].set(threshold - pm.HalfFlat("dry_depth", dims="dry_station"))
 
         trend, amplitude = _drift(setup, theta)
         field = (latent - trend) / amplitude - pt.sqrt(nugget) * error

@@ -24,7 +24,7 @@ DIMS = {
     "error": ("station",),
     "suspect": ("station",),
     "amount": ("wet_station",),
-    "depth": ("dry_station",),
+    "dry_depth": ("dry_station",),
 }
 
 
