@@ -34,7 +34,8 @@ class MarsField:
         if index not in self._factorised:
             basis, correction = self.process.basis(self.distances, self.ranges[index])
             errors = Errors.low_rank(1 / correction, basis)
-            self._factorised[index] = AtRange(errors, correction, errors.half_log_determinant())
+            # Chains on threads may get here together, and must all keep the same object.
+            self._factorised.setdefault(index, AtRange(errors, correction, errors.half_log_determinant()))
         return self._factorised[index]
 
     def update(

@@ -82,13 +82,15 @@ class SatelliteMerger(BayesianModel):
         shared = {
             "amount_count, occurrence_count": f"Poisson({self.mean_terms:g}), up to {self.max_terms}",
             "each term": "order 1 or 2; each hinge has a uniform variable, sign and knot",
-            "amount_scale, occurrence_scale": "InverseGamma(2, 4)",
             "range_km": "uniform over " + ("ranges_km" if self.ranges_km else "13 values, 0.05 to 3 extents"),
         }
         if self.priors == "published":
             vague = {"coupling": "Normal(0, 10)", "bias": "Normal(no bias, 10)"}
-            return shared | vague | {"sill, noise_variance": "InverseGamma(2, 4)"}
+            variances = {"sill, noise_variance, amount_scale, occurrence_scale": "InverseGamma(2, 4)"}
+            return shared | vague | variances | {"each intercept": "Normal(0, 10), times √sill for amounts"}
         return shared | {
+            "amount_scale, occurrence_scale": "InverseGamma(20, 100)",
+            "each intercept": "Normal(0, 2), times √sill for amounts",
             "sill": "InverseGamma(3, 2 × the variance of the reference's log amounts)",
             "coupling": "Normal(1.5, 1)",
             "bias": "Normal(no bias; sd 2 for level and offset, 0.5 for slope and gain)",
