@@ -103,12 +103,14 @@ def test_broken_gauges_are_flagged_and_discounted():
     stuck, tenfold = np.argsort(-gauges["precip"].values[0])[[6, 20]]
     gauges["precip"][0, stuck] = 0
     gauges["precip"][0, tenfold] *= 10
-    fit = hy.CensoredField().fit(hy.Scene(gauges, scene.grids), **QUICK)
+    fit = hy.CensoredField().fit(hy.Scene(gauges, scene.grids), seed=1)
     suspect = fit.idata["posterior"]["suspect"].mean(["chain", "draw"]).values
     assert set(np.flatnonzero(suspect > 0.5)) == {stuck, tenfold}
     points = pd.DataFrame({name: gauges[name][[stuck, tenfold]] for name in "xy"})
     without = hy.CensoredField().fit(hy.Scene(gauges.drop_isel(station=[stuck, tenfold]), scene.grids), **QUICK)
-    np.testing.assert_allclose(*(one.predict(at=points)["precip_mean"] for one in (fit, without)), rtol=0.2)
+    # Medians, since the mean keeps the one chance in six that the stuck gauge is right.
+    medians = (one.predict(at=points)["precip_quantile"].sel(quantile=0.5) for one in (fit, without))
+    np.testing.assert_allclose(*medians, rtol=0.2)
 
 
 def test_the_result_does_not_depend_on_the_unit_of_the_rain():
@@ -120,3 +122,22 @@ def test_the_result_does_not_depend_on_the_unit_of_the_rain():
         for one in (hy.Scene(scene.gauges, scene.grids), larger)
     )
     assert abs(large / 10 - small).mean() < 0.05 * small.mean()
+
+
+def test_a_dry_region_stays_dry_beside_large_totals():
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 200, (2, 50))
+    rain = np.maximum(10 * (x - 80) + rng.normal(0, 40, 50), 0).round(2)
+    gauges = pd.DataFrame({"station": range(50), "x": 5e5 + 1e3 * x, "y": 5e6 + 1e3 * y, "precip": rain})
+    fit = hy.CensoredField().fit(hy.Scene(gauges, crs="EPSG:32632"), **QUICK)
+    assert fit.predict(gauges.loc[x < 30, ["x", "y"]])["prob_wet"].max() < 0.1
+
+
+def test_the_step_method_refuses_a_model_with_terms_that_it_would_ignore():
+    model = hy.CensoredField()
+    with model.build(SMALL) as declared:
+        pm.Normal("unrelated")
+        assert model.step_method(SMALL).vars
+        pm.Normal("survey", declared["range_km"], observed=30)
+        with pytest.raises(hy.InputError, match="ignore the added 'survey'"):
+            model.step_method(SMALL)

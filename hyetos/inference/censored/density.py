@@ -107,12 +107,12 @@ def grid_features(fine: Any, middle: Any, coarse: Any, roughness: Any, power: An
 def set_features(problem: Problem, theta: np.ndarray, work: Work) -> None:
     patches, offsets, features, modifiers = problem.patches, problem.offsets, work.features, work.modifiers
     sites, grids, side = patches.shape[:3]
-    power, at = power_of(theta), np.empty(LAYERS)
+    power, at, reach = power_of(theta), np.empty(LAYERS), side / 2 - 1 - 1e-9
     for i in range(sites):
         modifiers[i, 0] = modifiers[i, 1] = 0.0
         for grid in range(grids):
-            row = min(max(offsets[i, grid, 0] + theta[POWER + 1 + 2 * grid], 0.0), side - 1 - 1e-9)
-            column = min(max(offsets[i, grid, 1] + theta[POWER + 2 + 2 * grid], 0.0), side - 1 - 1e-9)
+            row = offsets[i, grid, 0] + min(max(theta[POWER + 1 + 2 * grid], -reach), reach)
+            column = offsets[i, grid, 1] + min(max(theta[POWER + 2 + 2 * grid], -reach), reach)
             r, c = int(row), int(column)
             v, u = row - r, column - c
             for k in range(LAYERS):

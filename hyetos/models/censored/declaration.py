@@ -55,7 +55,7 @@ def _drift(setup: Setup, theta: dict[str, Any]) -> tuple[Any, Any]:
     patches, offsets = setup.patches
     cells = np.arange(patches.shape[2])
     for grid in range(len(setup.grids)):
-        place = pt.clip(offsets[:, grid] + theta["shift"][grid], 0, cells[-1])
+        place = offsets[:, grid] + pt.clip(theta["shift"][grid], -setup.reach, setup.reach)
         rows, across = (pt.maximum(1 - pt.abs(place[:, axis, None] - cells), 0) for axis in (0, 1))
         layers = (patches[:, grid].astype(float) * (rows[:, :, None] * across[:, None])[..., None]).sum(axis=(1, 2))
         features = grid_features.py_func(*(layers[:, k] for k in range(patches.shape[-1])), theta["power"])

@@ -14,13 +14,16 @@ from hyetos.models.latent import LatentDraw, predict_latent
 from hyetos.models.prediction import Prediction, Request
 from hyetos.spatial.covariance import Correlation
 
+_FLOOR = np.float32(1e-3)  # powers of zero are slow
+
 
 def _to_rain(
     latent: np.ndarray, power: np.float32, unit: float, wet_threshold: float, rounding: np.random.Generator | None
 ) -> np.ndarray:
     """A gauge's rounding is added as noise, since a gauge that is not in the fit may have another resolution."""
-    rain = np.float32(unit) * np.maximum(1 + power * latent, np.float32(1e-3)) ** (1 / power)
-    wet = rain >= wet_threshold
+    base = 1 + power * latent
+    rain = np.float32(unit) * np.maximum(base, _FLOOR) ** (1 / power)
+    wet = (base > _FLOOR) & (rain >= wet_threshold)
     if rounding is not None:
         rain = np.maximum(rain + wet_threshold * (2 * rounding.random(rain.shape, np.float32) - 1), wet_threshold)
     return rain * wet
@@ -43,7 +46,9 @@ def predict(setup: Setup, posterior: Trace, sites: Sites, request: Request) -> P
         fixed, slopes = np.split(state["beta"], [static.shape[1]])
         trend, log_amplitude = static @ fixed, 0.0
         for number, grid in enumerate(setup.grids.values()):
-            layers = interpolate(grid.layers, places[number], *state["shift"][number])
+            layers = interpolate(
+                grid.layers, places[number], *np.clip(state["shift"][number], -setup.reach, setup.reach)
+            )
             features = np.array(grid_features.py_func(*layers, power))
             trend += slopes.reshape(-1, GRID_TERMS)[number].astype(np.float32) @ features[:GRID_TERMS]
             log_amplitude += state["growth"].astype(np.float32) @ features[GRID_TERMS:] / len(places)
