@@ -181,10 +181,29 @@ class BayesianModel(Model):
         return self._declare(self._usable(scene))
 
     def step_method(self, scene: Scene, model: Any = None) -> Any:
-        """The custom step method, or a list of them, for `pm.sample(step=...)` on `build(scene)`."""
+        """The custom step method, or a list of them, for `pm.sample(step=...)` on `build(scene)`.
+
+        It knows only the model's own density, so it refuses added variables or potentials that depend on it.
+        """
+        import pymc as pm
+        from pytensor.graph.traversal import ancestors
+
+        scene, model = self._usable(scene), pm.modelcontext(model)
+        own = self._declared_names(scene)
+        sampled = {rv for rv in model.free_RVs if rv.name in own}
+        for term in (*model.basic_RVs, *model.potentials):
+            if term.name not in own and sampled.intersection(ancestors([term])):
+                raise InputError(
+                    f"The step method of {type(self).__name__} would ignore the added {term.name!r}. "
+                    "Sample the extended model without it."
+                )
+        return self._step_method(scene, model)
+
+    def _declared_names(self, scene: Scene) -> set[str]:
         import pymc as pm
 
-        return self._step_method(self._usable(scene), pm.modelcontext(model))
+        with pm.Model(model=None):  # or they would be declared again in the caller's open model
+            return set(self._declare(scene).named_vars)
 
     def _usable(self, scene: Scene) -> Scene:
         from hyetos.models.coverage import check_gauge_count, covered, sparse_layers

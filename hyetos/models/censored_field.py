@@ -51,7 +51,7 @@ class CensoredField(BayesianModel):
         return {
             "power": "LogitNormal(median 0.5, logit sd 0.4)",
             "beta": "Normal: the grids share a slope near 1; terrain and covariates are centred on 0",
-            "shift": "Normal(0, 1.5 cells) north and east, for each grid",
+            "shift": "Normal(0, 1.5 cells, or km for finer cells) north and east, for each grid",
             "sd": "LogNormal(median the spread of the transformed readings, log sd 0.8)",
             "growth": "Normal(0, 0.4), for wetness and for roughness",
             "range_km": "LogNormal(median 0.3 × the network's extent, log sd 1)",
@@ -83,7 +83,7 @@ class CensoredField(BayesianModel):
     def _step_method(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.kernel_step import KernelStep
 
-        setup = self._setup(scene)
+        setup = Setup(scene, self._layers(scene), neighbours=None)
         own = {"nu", "error", "amount", "dry_depth", *(parameter.name for parameter in setup.parameters)}
         return KernelStep([rv for rv in model.free_RVs if rv.name in own], setup.kernel, model=model)
 

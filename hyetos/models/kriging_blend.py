@@ -1,6 +1,6 @@
 """Bayesian kriging with external drift (Verdin 2013, chapter 3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Literal, Self
 
@@ -118,7 +118,8 @@ class KrigingBlend(BayesianModel):
         from hyetos.inference.kernel_step import KernelStep
 
         names = ["beta", "sill", "range_km", *(["nugget"] if self.nugget else [])]
-        return KernelStep([model[name] for name in names], self._kernel(_Regression(self, scene)), model=model)
+        kernel = self._kernel(_Regression(replace(self, neighbours=None), scene))
+        return KernelStep([model[name] for name in names], kernel, model=model)
 
     def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         if sampling.sampler == "nuts":

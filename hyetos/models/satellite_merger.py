@@ -117,7 +117,7 @@ class SatelliteMerger(BayesianModel):
     def _step_method(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.kernel_step import KernelStep
 
-        own = self._declare(scene).named_vars
+        own = self._declared_names(scene)
         return KernelStep([rv for rv in model.free_RVs if rv.name in own], Design(self, scene).kernel(), model=model)
 
     def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
