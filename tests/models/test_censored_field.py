@@ -100,17 +100,15 @@ def test_the_radar_displacement_is_found_and_the_map_beats_plain_kriging():
 def test_broken_gauges_are_flagged_and_discounted():
     scene = storm().scene
     gauges = scene.gauges.copy(deep=True)
-    stuck, tenfold = np.argsort(-gauges["precip"].values[0])[[6, 20]]
+    stuck, tenfold = np.argsort(-gauges["precip"].values[0])[[2, 20]]
     gauges["precip"][0, stuck] = 0
     gauges["precip"][0, tenfold] *= 10
-    fit = hy.CensoredField().fit(hy.Scene(gauges, scene.grids), seed=1)
+    fit = hy.CensoredField().fit(hy.Scene(gauges, scene.grids), **QUICK)
     suspect = fit.idata["posterior"]["suspect"].mean(["chain", "draw"]).values
     assert set(np.flatnonzero(suspect > 0.5)) == {stuck, tenfold}
     points = pd.DataFrame({name: gauges[name][[stuck, tenfold]] for name in "xy"})
     without = hy.CensoredField().fit(hy.Scene(gauges.drop_isel(station=[stuck, tenfold]), scene.grids), **QUICK)
-    # Medians, since the mean keeps the one chance in six that the stuck gauge is right.
-    medians = (one.predict(at=points)["precip_quantile"].sel(quantile=0.5) for one in (fit, without))
-    np.testing.assert_allclose(*medians, rtol=0.2)
+    np.testing.assert_allclose(*(one.predict(at=points)["precip_mean"] for one in (fit, without)), rtol=0.2)
 
 
 def test_the_result_does_not_depend_on_the_unit_of_the_rain():

@@ -46,9 +46,8 @@ def predict(setup: Setup, posterior: Trace, sites: Sites, request: Request) -> P
         fixed, slopes = np.split(state["beta"], [static.shape[1]])
         trend, log_amplitude = static @ fixed, 0.0
         for number, grid in enumerate(setup.grids.values()):
-            layers = interpolate(
-                grid.layers, places[number], *np.clip(state["shift"][number], -setup.reach, setup.reach)
-            )
+            shift = np.clip(state["shift"][number], -setup.reach, setup.reach)
+            layers = interpolate(grid.layers, places[number], *shift)
             features = np.array(grid_features.py_func(*layers, power))
             trend += slopes.reshape(-1, GRID_TERMS)[number].astype(np.float32) @ features[:GRID_TERMS]
             log_amplitude += state["growth"].astype(np.float32) @ features[GRID_TERMS:] / len(places)
