@@ -48,7 +48,9 @@ def test_importance_sampling_matches_brute_force():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BAYESIAN)
 def test_importance_sampling_matches_brute_force_for_every_model(name):
-    assert_near_brute_force(fitted(name, 500))
+    # Importance weights cannot refit an input map that is made from the gauges, so this one has the radar.
+    model = hy.RobustFusion(input="raw") if name == "fusion" else model_from(name)
+    assert_near_brute_force(model.fit(scene(), seed=1, chains=2, draws=500, tune=100))
 
 
 def test_an_influential_reading_is_refitted():

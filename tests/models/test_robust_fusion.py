@@ -216,18 +216,20 @@ def test_every_way_to_sample_gives_one_posterior():
     ("errors", "tails"), [("NN", "joint"), ("NT", "joint"), ("TN", "joint"), ("TT", "joint"), ("TT", "independent")]
 )
 def test_the_parameters_of_each_variant_are_recovered(errors, tails):
-    scene, truth = simulate_fusion(0, errors=errors, joint=tails == "joint")
-    posterior = (
-        replace(THESIS, errors=errors, gauge_tails=tails).fit(scene, seed=1, draws=400, chains=2).idata.posterior
-    )
-    for name in PARAMETERS.keys() & posterior.data_vars.keys():
-        lower, upper = posterior[name].quantile([0.005, 0.995])
-        assert lower < PARAMETERS[name] < upper, name
-    (lower, upper), true = posterior["field"].quantile([0.05, 0.95], ["chain", "draw"]), truth.values.ravel()
-    true = true[posterior["cell"]]
-    cover = float(((lower < true) & (true < upper)).mean())
-    print(f"the field's cover: {cover:.3f}")
-    assert cover == pytest.approx(0.9, abs=0.06)
+    """Over five simulations, since in some the thesis's 1/σ² prior lets the joint t's variance sink to nothing."""
+    model, missed, covers = replace(THESIS, errors=errors, gauge_tails=tails), [], []
+    for seed in range(5):
+        scene, truth = simulate_fusion(seed, errors=errors, joint=tails == "joint")
+        posterior = model.fit(scene, seed=1, draws=400, chains=2).idata.posterior
+        for name in PARAMETERS.keys() & posterior.data_vars.keys():
+            lower, upper = posterior[name].quantile([0.005, 0.995])
+            missed += [] if lower < PARAMETERS[name] < upper else [name]
+        (lower, upper), true = posterior["field"].quantile([0.05, 0.95], ["chain", "draw"]), truth.values.ravel()
+        true = true[posterior["cell"]]
+        covers.append(float(((lower < true) & (true < upper)).mean()))
+    print(f"missed {missed}; the field's cover: {np.round(covers, 3)}")
+    assert len(set(missed)) == len(missed), "no parameter is missed twice"
+    assert covers == pytest.approx([0.9] * 5, abs=0.06)
 
 
 @pytest.mark.slow

@@ -152,18 +152,34 @@ class Predictor:
 
 
 def log_likelihood(setup: Setup, posterior: Trace) -> np.ndarray:
-    """(draws, gauges), NaN for a gauge without an input. Given a draw, the readings are independent."""
-    eigenvalues, eigenvectors = setup.problem.spectrum
-    error = posterior["error_score"] @ (eigenvectors * np.sqrt(eigenvalues)).T * setup.correlated_sd(posterior)[:, None]
-    mean = posterior["field"][:, setup.cell] + setup.detail + setup.amplitude * error
-    sd = setup.amplitude * np.sqrt(posterior["support_variance"])[:, None]
+    """(draws, gauges), NaN for a gauge without an input: each reading as `Predictor` would predict it from the rest."""
+    field, heavy = posterior["field"][:, setup.cell], setup.problem.gauge_errors == "independent"
+    error, sd = _drawn_error(setup, posterior) if heavy else _error_given_the_rest(setup, posterior, field)
+    mean, sd = field + setup.input_detail + setup.amplitude * error, setup.inflation * setup.amplitude * sd
+    if setup.local:
+        mean = mean_preserving_centre(mean, sd)
     lower, upper = (to_scale(bound, setup.scale) for bound in setup.gauges.interval())
     lower = np.where(lower > 0, lower, -np.inf)
     result = np.full((len(mean), setup.used.size), np.nan)
-    if setup.problem.gauge_errors == "independent":
+    if heavy:
         low, high, nu = (lower - mean) / sd, (upper - mean) / sd, posterior["gauge_nu"][:, None]
         low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)  # the lower tail does not cancel
         result[:, setup.used] = np.log(np.maximum(stats.t.cdf(high, nu) - stats.t.cdf(low, nu), 1e-300))
     else:
         result[:, setup.used] = normal_interval_logp(lower, upper, mean, sd)
     return result
+
+
+def _drawn_error(setup: Setup, posterior: Trace) -> tuple[np.ndarray, np.ndarray]:
+    """The correlated error at the gauges, given which they are independent, and the scale of the rest."""
+    eigenvalues, eigenvectors = setup.problem.spectrum
+    error = posterior["error_score"] @ (eigenvectors * np.sqrt(eigenvalues)).T * setup.correlated_sd(posterior)[:, None]
+    return error, np.sqrt(posterior["support_variance"])[:, None]
+
+
+def _error_given_the_rest(setup: Setup, posterior: Trace, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and sd of each gauge's whole error, given the others' errors."""
+    eigenvalues, eigenvectors = setup.problem.spectrum
+    variances = setup.correlated_sd(posterior)[:, None] ** 2 * eigenvalues + posterior["support_variance"][:, None]
+    errors, precision = (setup.problem.readings - field) / setup.amplitude, (1 / variances) @ eigenvectors.T**2
+    return errors - (errors @ eigenvectors / variances) @ eigenvectors.T / precision, precision**-0.5

@@ -44,13 +44,13 @@ class Setup:
             )
         self.gauges = Observations(gauges.station[self.used], gauges.sites[self.used], gauges.precip[self.used])
         self.cell = cell[self.used]
-        self.detail, self.amplitude = self.within_cell(self.cell, held_out[self.used] if local else None)
-        self.inflation = 1.0
+        self.input_detail, self.amplitude = self.within_cell(self.cell, held_out[self.used] if local else None)
+        self.detail, self.inflation = self.input_detail, 1.0
         if local:
             # An input that is right on average in mm exceeds the readings on average in square roots.
             root = np.sqrt(held_out[self.used])
             expected, self.inflation = match_moments(np.sqrt(self.gauges.precip), root, self.amplitude)
-            self.detail += expected - root
+            self.detail = self.input_detail + expected - root
 
     @cached_property
     def typical_root(self) -> float:
