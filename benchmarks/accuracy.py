@@ -20,6 +20,7 @@ from hyetos.models.prediction import Prediction
 MEMBERS = 1000
 RADAR_SETS = ("nrw", "germany", "openmrg")
 GRID_SETS = (*RADAR_SETS, "valparaiso")
+DRIFT_SETS = (*GRID_SETS, "sic97", "colorado")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -45,7 +46,9 @@ ROWS = {
     "KrigingBlend": (hy.KrigingBlend(), SETS),
     "raw grid": (hy.RawGrid(), GRID_SETS),
     "PyKrige OK": (Peer(function="pykrige_ok"), SETS),
-    "PyKrige KED": (Peer(function="pykrige_ked"), [name for name in SETS if name != "openrainer"]),
+    "PyKrige KED": (Peer(function="pykrige_ked"), DRIFT_SETS),
+    "PyKrige OK, weighted": (Peer(function="pykrige_ok_weighted"), SETS),
+    "PyKrige KED, weighted": (Peer(function="pykrige_ked_weighted"), DRIFT_SETS),
     "wradlib Add": (Peer(function="wradlib_add"), GRID_SETS),
     "wradlib Mixed": (Peer(function="wradlib_mixed"), GRID_SETS),
     "mergeplg KED": (Peer(function="mergeplg_ked"), RADAR_SETS),

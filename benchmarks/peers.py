@@ -3,6 +3,7 @@
 import contextlib
 import io
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -24,28 +25,29 @@ def _cells(scene):
     return Sites.of_grid(grid, scene._plane), grid
 
 
-def pykrige_ok(scene, sites):
+def pykrige_ok(scene, sites, **fitting):
     from pykrige import OrdinaryKriging
 
     gauges = scene._observations()
     if np.ptp(gauges.precip) == 0:
         return np.full(len(sites), gauges.precip[0]), np.zeros(len(sites))
-    kriging = OrdinaryKriging(*gauges.sites.xy.T, gauges.precip, "exponential", pseudo_inv=True)
+    kriging = OrdinaryKriging(*gauges.sites.xy.T, gauges.precip, "exponential", pseudo_inv=True, **fitting)
     mean, variance = kriging.execute("points", *sites.xy.T)
     return np.asarray(mean), np.sqrt(np.maximum(np.asarray(variance), 0))
 
 
-def pykrige_ked(scene, sites):
+def pykrige_ked(scene, sites, **fitting):
     from pykrige import OrdinaryKriging, UniversalKriging
 
     gauges = scene._observations()
     drift, target = _drift(scene, gauges.sites), _drift(scene, sites)
     varying = np.ptp(drift, axis=0) > 1e-6  # a drift that is constant at the gauges would explode elsewhere
     if not varying.any() or np.ptp(gauges.precip) == 0:
-        return pykrige_ok(scene, sites)
+        return pykrige_ok(scene, sites, **fitting)
     design = np.column_stack([np.ones(len(gauges)), drift[:, varying]])
     residual = gauges.precip - design @ np.linalg.lstsq(design, gauges.precip)[0]
-    sill, length, nugget = OrdinaryKriging(*gauges.sites.xy.T, residual, "exponential").variogram_model_parameters
+    of_residuals = OrdinaryKriging(*gauges.sites.xy.T, residual, "exponential", **fitting)
+    sill, length, nugget = of_residuals.variogram_model_parameters
     # The constructor's fit statistics cost O(n⁴) and play no part in the estimate.
     with mock.patch("pykrige.uk._find_statistics", return_value=(np.ones(2),) * 3):
         kriging = UniversalKriging(
@@ -59,6 +61,10 @@ def pykrige_ked(scene, sites):
         )
     mean, variance = kriging.execute("points", *sites.xy.T, specified_drift_arrays=list(target[:, varying].T))
     return np.asarray(mean), np.sqrt(np.maximum(np.asarray(variance), 0))
+
+
+pykrige_ok_weighted = partial(pykrige_ok, nlags=15, weight=True)
+pykrige_ked_weighted = partial(pykrige_ked, nlags=15, weight=True)
 
 
 def _wradlib_adjust(method, scene, sites):
