@@ -20,7 +20,7 @@ class Convergence:
     def problems(self) -> list[str]:
         found = []
         if self.rhat_max > MAX_RHAT:
-            found.append(f"the chains disagree (R-hat {self.rhat_max:.2f}, above {MAX_RHAT})")
+            found.append(f"the chains disagree (R-hat {self.rhat_max:.3f}, above {MAX_RHAT})")
         if self.ess_bulk_min < MIN_ESS:
             found.append(f"the draws are worth only {self.ess_bulk_min:.0f} independent ones (under {MIN_ESS})")
         if self.divergences > 0:

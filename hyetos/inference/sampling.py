@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ type State = dict[str, Any]
 type Stats = dict[str, float]
 type Trace = dict[str, np.ndarray]
 type Groups = dict[str, xr.Dataset]
+type Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # `map`, or a pool's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +63,12 @@ class Kernel(ABC):
             stats.append(stat)
         return stack(states), stack(stats)
 
+    def run_chains(
+        self, generators: Sequence[np.random.Generator], tune: int, draws: int, spread: Spread
+    ) -> list[tuple[Trace, Trace]]:
+        """A chain for each generator, on shallow copies of the kernel."""
+        return list(spread(lambda rng: copy.copy(self).run(rng, tune, draws), generators))
+
 
 def stack(rows: Sequence[Mapping[str, Any]]) -> Trace:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -82,16 +89,10 @@ def single_threaded() -> Iterator[None]:
 def sample_kernel(
     kernel: Kernel, sampling: Sampling, dims: Mapping[str, Sequence[str]], coords: Mapping[str, Any]
 ) -> Groups:
-    """Drive a kernel without compiling a PyMC model. Chains get shallow copies of it, and run on threads."""
-
-    def chain(rng: np.random.Generator) -> tuple[Trace, Trace]:
-        return copy.copy(kernel).run(rng, sampling.tune, sampling.draws)
-
-    if sampling.cores == 1:
-        chains = [chain(rng) for rng in sampling.generators()]
-    else:
-        with ThreadPoolExecutor(sampling.cores) as pool:
-            chains = list(pool.map(chain, sampling.generators()))
+    """Drive a kernel without compiling a PyMC model. With several cores, chains run on threads."""
+    with ThreadPoolExecutor(sampling.cores) as pool:
+        spread: Spread = map if sampling.cores == 1 else pool.map
+        chains = kernel.run_chains(sampling.generators(), sampling.tune, sampling.draws, spread)
     values, stats = (stack(part) for part in zip(*chains, strict=True))
     return {"posterior": as_draws(values, dims, coords), "sample_stats": as_draws(stats, {}, {})}
 

@@ -43,7 +43,7 @@ class CensoredField(BayesianModel):
     neighbours: Neighbours | None = 15
 
     _samplers = ("censored", "nuts")
-    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 400, "tune": 300}
+    _sampling_defaults: ClassVar[dict[str, int]] = {"draws": 470, "tune": 230}
     _fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 200, "tune": 150}
     _unmonitored = ("error", "suspect", "amount", "dry_depth")
 

@@ -1,5 +1,8 @@
-"""The sampler of a censored Gaussian field with Student-t errors: its state, its tuning and its trace."""
+"""The sampler of a censored Gaussian field with Student-t errors: its state and its trace."""
 
+import copy
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +12,19 @@ from scipy.special import expit, logit
 from hyetos.inference import pc_prior
 from hyetos.inference.censored import density
 from hyetos.inference.censored.density import Problem, Work
-from hyetos.inference.censored.moves import Chain, Proposal, Tables, advance, log_error_size, log_semivariance
-from hyetos.inference.sampling import Kernel, State, Stats, Trace
+from hyetos.inference.censored.moves import Chain, Tables, advance
+from hyetos.inference.censored.tuning import (
+    SETTLING_DRAWS,
+    checkpoints,
+    first_proposal,
+    history_rows,
+    mixes_slowly,
+    refitted,
+    with_short_range,
+)
+from hyetos.inference.sampling import Kernel, Spread, State, Stats, Trace
 
 _TAIL_GRID = np.linspace(-14.0, 16.0, 3001)
-_FIRST_WINDOW = 10
-_SETTLING_DRAWS = 20
 FULL_SWEEPS = 4
 SUSPECT_BEYOND = 2.0
 
@@ -38,8 +48,8 @@ class CensoredKernel(Kernel):
     """`order` lists the sites of the problem by their index in the states; `parameters` make up θ.
 
     A state also holds `nu`, each site's `error`, the `amount` of the uncensored ones in units of `unit`,
-    and the `dry_depth` of the censored ones below the threshold. A chain with under `FULL_SWEEPS` to a draw takes more
-    if it mixes slowly while tuning.
+    and the `dry_depth` of the censored ones below the threshold. Chains with under `FULL_SWEEPS` to a draw take more
+    if they mix slowly while tuning.
     """
 
     stat_names = ("accepted",)
@@ -96,10 +106,7 @@ class CensoredKernel(Kernel):
 
     def start(self, rng: np.random.Generator) -> State:
         problem, wet = self.problem, self.problem.uncensored
-        ridge, log_steps = np.eye(problem.prior_sd.size)[density.NUGGET], np.full(4, np.log(0.3))
-        self._proposal = Proposal(problem.prior_mean.copy(), np.diag(problem.prior_sd), ridge, log_steps)
-        self._proposal.centre[density.NUGGET] -= log_semivariance(problem, problem.prior_mean)
-        self._history: list[np.ndarray] = []
+        self._proposal, self._history = first_proposal(problem), list[np.ndarray]()
         theta = rng.normal(problem.prior_mean, 0.4 * problem.prior_sd)
         # A large nugget and sd make any readings plausible at first.
         theta[[density.NUGGET, density.cheap_start(problem) + density.SD]] += 1
@@ -111,36 +118,19 @@ class CensoredKernel(Kernel):
             "dry_depth": rng.uniform(0.2, 1.0, self._order.size - wet),
         }
 
-    def _adapt(self, thetas: np.ndarray, error_sizes: list[float]) -> None:
-        """Refit the proposal to the later part of the tuning draws, whenever they have grown by a third."""
-        self._history.extend(np.column_stack([thetas, error_sizes]))
-        if len(self._history) not in _checkpoints(len(self._history)):
-            return
-        recent = np.array(self._history[len(self._history) // 3 :])
-        covariance, weight = np.cov(recent.T), len(recent) / (len(recent) + 40)
-        ridge, covariance = covariance[-1, :-1] / np.sqrt(covariance[-1, -1] + 1e-12), covariance[:-1, :-1]
-        ridge = weight * ridge + (1 - weight) * self._proposal.ridge
-        floor = (self._proposal.factor**2).sum(axis=1) * 2 / len(recent)
-        covariance = weight * covariance + np.diag((1 - weight) * np.diag(covariance) + floor)
-        centre = recent.mean(axis=0)[:-1]
-        self._proposal = Proposal(centre, np.linalg.cholesky(covariance), ridge, self._proposal.log_steps)
-
     def _advance(
         self, chain: Chain, work: Work, count: int, tuning: bool, rng: np.random.Generator
     ) -> tuple[Work, Trace, Trace]:
         thetas, rows = np.empty((count, chain.theta.size)), np.empty((count, 3, self._order.size))
         figures, gain = np.empty((count, 3)), 0.7 / np.sqrt(len(self._history) + 10) if tuning else 0.0
-        settling = tuning and len(self._history) < _SETTLING_DRAWS
-        problem = _with_short_range(self.problem) if settling else self.problem
+        settling = tuning and len(self._history) < SETTLING_DRAWS
+        problem = with_short_range(self.problem) if settling else self.problem
         work, _ = advance(
             problem, self._tables, chain, work, density.allocate(problem), self._proposal, gain,
             self._sweeps, thetas, rows, figures, rng,
         )  # fmt: skip
         if tuning:
-            sheared = thetas.copy()
-            sheared[:, density.cheap_start(self.problem) + density.SD] += figures[:, 2]
-            sheared[:, density.NUGGET] -= [log_semivariance(self.problem, theta) for theta in thetas]
-            self._adapt(sheared, [log_error_size(self.problem, theta) for theta in thetas])
+            self._history.extend(history_rows(problem, thetas, figures[:, 2]))
         wet, by_site = self.problem.uncensored, np.argsort(self._order)
         values: Trace = self._natural(thetas) | {
             "nu": figures[:, 0],
@@ -153,39 +143,34 @@ class CensoredKernel(Kernel):
 
     def sweep(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, Stats]:
         _, values, figures = self._advance(*self.unpack(state), 1, tuning, rng)
+        if tuning and len(self._history) in checkpoints(len(self._history)):
+            self._proposal = refitted(self._proposal, [self._history])
         return {name: value[0] for name, value in values.items()}, {"accepted": figures["accepted"][0]}
 
     def run(self, rng: np.random.Generator, tune: int, draws: int) -> tuple[Trace, Trace]:
-        chain, work = self.unpack(self.start(rng))
-        for count in np.diff(np.unique([0, *_checkpoints(tune), tune])):
-            work, _, _ = self._advance(chain, work, count, True, rng)
-        if self._sweeps < FULL_SWEEPS and _mixes_slowly(self._history):
-            self._sweeps = FULL_SWEEPS + 1
-        _, values, figures = self._advance(chain, work, draws, False, rng)
-        return {name: value for name, value in values.items() if value.size}, figures
+        return self.run_chains([rng], tune, draws, map)[0]
 
+    def run_chains(
+        self, generators: Sequence[np.random.Generator], tune: int, draws: int, spread: Spread
+    ) -> list[tuple[Trace, Trace]]:
+        """The chains learn their proposal together: one alone sees too little of a wide posterior."""
+        kernels = [copy.copy(self) for _ in generators]
+        states = [kernel.unpack(kernel.start(rng)) for kernel, rng in zip(kernels, generators, strict=True)]
+        histories = [kernel._history for kernel in kernels]
 
-def _with_short_range(problem: Problem) -> Problem:
-    """The problem of the first tuning draws, in which the trend settles.
+        def go_on(count: int, tuning: bool, index: int) -> tuple[Trace, Trace]:
+            chain, work = states[index]
+            work, values, figures = kernels[index]._advance(chain, work, count, tuning, generators[index])
+            states[index] = chain, work
+            return {name: value for name, value in values.items() if value.size}, figures
 
-    With a long range, an off-centre field times its amplitude can stand in for the trend, and traps the chain.
-    """
-    mean, sd = problem.prior_mean.copy(), problem.prior_sd.copy()
-    mean[density.RANGE], sd[density.RANGE] = min(mean[density.RANGE], np.log(5 * problem.spacing)), 0.3
-    return problem._replace(prior_mean=mean, prior_sd=sd)
-
-
-def _mixes_slowly(history: list[np.ndarray]) -> bool:
-    """Whether some parameter's later tuning draws have a lag-one autocorrelation above 0.8."""
-    if len(history) < 200:
-        return False
-    recent = np.array(history[len(history) // 2 :])
-    return bool(((np.diff(recent, axis=0) ** 2).mean(axis=0) < 2 * (1 - 0.8) * recent.var(axis=0)).any())
-
-
-def _checkpoints(limit: int) -> list[int]:
-    found, count = [], _FIRST_WINDOW
-    while count <= limit:
-        found.append(count)
-        count += max(count // 3, _FIRST_WINDOW)
-    return found
+        for stop in checkpoints(tune):
+            list(spread(partial(go_on, stop - len(histories[0]), True), range(len(kernels))))
+            for kernel in kernels:
+                kernel._proposal = refitted(kernel._proposal, histories)
+        if left := tune - len(histories[0]):
+            list(spread(partial(go_on, left, True), range(len(kernels))))
+        if self._sweeps < FULL_SWEEPS and mixes_slowly(histories):
+            for kernel in kernels:
+                kernel._sweeps = FULL_SWEEPS + 1
+        return list(spread(partial(go_on, draws, False), range(len(kernels))))
