@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import typer
@@ -38,14 +39,17 @@ def models(name: str = typer.Argument(None, help="Show this model's settings and
         typer.echo(f"{key:<17}{entry.class_name:<17}{entry.summary}{' (default)' * (key == DEFAULT_MODEL)}")
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_once(shown: set[str], message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    """Python's own filter forgets what it has shown whenever a library changes the filters."""
     labels: dict[type, str] = {DataWarning: "Note", ConvergenceWarning: "Warning"}
-    print(f"{labels.get(category, category.__name__)}: {message}", file=sys.stderr)
+    if (line := f"{labels.get(category, category.__name__)}: {message}") not in shown:
+        shown.add(line)
+        print(line, file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_once, set())
         try:
             app(arguments, prog_name="hyetos")
         except (InputError, OSError) as error:
