@@ -192,7 +192,9 @@ def test_an_unknown_sensor_is_refused(settings):
 def test_a_sensor_without_values_is_left_out_and_a_step_without_any_is_refused():
     tmi, amsu = swaths().scene.grids.values()
     fit = SMALL.fit(hy.Scene(None, {"tmi": tmi.where(False), "amsu": amsu}), draws=10, tune=10, chains=1)
-    assert fit.predict()["sensor"].values.tolist() == ["amsu"]
+    assert fit.idata["posterior"]["sensor"].values.tolist() == ["amsu"]
+    readings = fit.predict()["sensor_mean"]
+    assert readings.sel(sensor="tmi").isnull().all() and readings.sel(sensor="amsu").notnull().all()
     with pytest.raises(hy.InputError, match="value"):
         SMALL.fit(hy.Scene(None, {"tmi": tmi.where(False)}))
 
