@@ -24,6 +24,7 @@ from hyetos.spatial.covariance import Correlation
 _FEWEST_SWEEPS, _MOST_SWEEPS = 3, 24  # of the field, to one update of the rest
 _SWEEPS_ALONE = 10  # cheap beside the NUTS transition that they alternate with
 _T_FREEDOM = 4
+_WIDENING = 1.6  # of the fitted variance, since a few tuning draws understate it
 _FEWEST_TO_FIT = 40  # tuning draws from which an independence proposal is made
 
 
@@ -154,7 +155,7 @@ class DirectionKernel(FieldKernel):
         current = self._collapse(covariance, columns)
         fitted = not tuning and len(self._tuned) >= _FEWEST_TO_FIT
         # An occasional walk leaves a tail that the fitted proposal misses.
-        for independent in (True, rng.random() < 0.7) if fitted else (False, False):
+        for independent in (True, True, rng.random() < 0.7) if fitted else (False, False):
             current = self._jump(current, columns, rng) if independent else self._step(current, columns, rng, tuning)
         if tuning:
             self._tuned.append(current.covariance.logs)
@@ -223,7 +224,7 @@ class DirectionKernel(FieldKernel):
         """Independence Metropolis from a Student t that is fitted once, to the later tuning draws."""
         if self._fitted is None:
             seen = np.array(self._tuned[len(self._tuned) // 4 :])
-            self._fitted = seen.mean(axis=0), np.linalg.cholesky(np.cov(seen.T) + 1e-3 * np.eye(2))
+            self._fitted = seen.mean(axis=0), np.linalg.cholesky(_WIDENING * np.cov(seen.T) + 1e-3 * np.eye(2))
         centre, spread = self._fitted
         new = rng.standard_normal(2) * np.sqrt(_T_FREEDOM / rng.chisquare(_T_FREEDOM))
         old = np.linalg.solve(spread, current.covariance.logs - centre)
