@@ -157,8 +157,10 @@ def _local_cluster(distributed: Any, workers: int) -> Iterator[Any]:
 
     # Compiling holds the interpreter for long enough that a worker would be taken for dead.
     patient = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
+    # With Dask's malloc setting, every large array would be fetched from the system anew.
+    plain_malloc = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
     with (
-        dask.config.set(patient),
+        dask.config.set(patient | plain_malloc),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
