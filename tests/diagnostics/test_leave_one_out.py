@@ -92,11 +92,14 @@ def test_stacking_weights_maximise_the_left_out_score():
 
 
 def test_a_stacked_prediction_is_the_mixture():
-    fits = {name: fitted(name) for name in ("kriging", "moisture-flux")}
+    fits = {name: fitted(name) for name in ("kriging", "censored")}
     table = hy.stack(fits, refits=0).table.loc[list(fits)].assign(weight=[0.3, 0.7])
     rain = Stack(fits, table).predict(scene().gauges, members=1500)
     parts = [fit.predict(scene().gauges)["precip_mean"] for fit in fits.values()]
     np.testing.assert_allclose(rain["precip_mean"], 0.3 * parts[0] + 0.7 * parts[1], rtol=0.1, atol=0.02)
+    sds = [fit.predict(scene().gauges)["precip_sd"] for fit in fits.values()]
+    variance = 0.3 * sds[0] ** 2 + 0.7 * sds[1] ** 2 + 0.3 * 0.7 * (parts[0] - parts[1]) ** 2
+    np.testing.assert_allclose(rain["precip_sd"], np.sqrt(variance), rtol=0.1, atol=0.02)
     assert abs(rain["precip"].mean("member") - rain["precip_mean"]).mean() < 0.1 * rain["precip_sd"].mean()
     assert rain["precip"].std("member").mean() == pytest.approx(float(rain["precip_sd"].mean()), rel=0.1)
 
