@@ -179,8 +179,9 @@ def move_parameters(
         if kind != TREND:
             set_features(problem, moved, trial)
         set_trend(problem, moved, trial)
-        errors = chain.errors.copy()
+        errors = chain.errors
         if kind == ERROR_SIZE:
+            errors = errors.copy()
             log_growth = log_error_size(problem, moved) - log_error_size(problem, theta)
             log_ratio = _hold_large_errors(errors[: problem.uncensored], 2 + math.exp(chain.tail[0]), log_growth)
         candidate = log_target(problem, moved, trial, chain.values, errors, quantiles, True)
@@ -192,8 +193,9 @@ def move_parameters(
             work, current, local, accepted = trial, candidate, trial_local, accepted + 1
             for k in range(theta.size):
                 theta[k] = moved[k]
-            for i in range(problem.uncensored):
-                chain.errors[i] = errors[i]
+            if kind == ERROR_SIZE:
+                for i in range(problem.uncensored):
+                    chain.errors[i] = errors[i]
         if kind != SHIFT and not cautious:
             proposal.log_steps[kind] = min(proposal.log_steps[kind] + gain * (accept - _TARGET_ACCEPTANCE), 0.0)
     return work, spare, accepted / len(_SCHEDULE)
