@@ -14,8 +14,8 @@ import hyetos as hy
 from benchmarks import peers
 from benchmarks.protocol import SETS, validate
 from hyetos.diagnostics.scores import summarise
-from hyetos.models.base import Model
-from hyetos.models.prediction import Prediction
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.prediction import Prediction
 
 MEMBERS = 1000
 RADAR_SETS = ("nrw", "germany", "openmrg")
@@ -29,16 +29,16 @@ class Peer(Model):
 
     function: str
 
-    def _estimate(self, scene, sampling):
+    def estimate(self, scene, sampling):
         return {}
 
-    def _predict(self, scene, groups, sites, request):
+    def predict_sites(self, scene, groups, sites, request):
         mean, sd = getattr(peers, self.function)(scene, sites)
         if scene.grids:
-            mean = np.where(np.isfinite(mean), mean, scene._layer(next(iter(scene.grids)), sites))
+            mean = np.where(np.isfinite(mean), mean, scene.layer(next(iter(scene.grids)), sites))
         if sd is None:
             return Prediction(np.maximum(mean, 0))
-        return Prediction.from_normal(mean, sd, request, scene._observations().wet_threshold)
+        return Prediction.from_normal(mean, sd, request, scene.observations().wet_threshold)
 
 
 ROWS = {

@@ -8,7 +8,7 @@ import pandas as pd
 import hyetos as hy
 from benchmarks.protocol import load_scene, scored_times
 from benchmarks.timing import timed
-from hyetos.data.simulate_bias import simulate_biased_series
+from hyetos.datasets.varying_bias import simulate_biased_series
 
 BLENDS = (hy.CoKriging, hy.LocalPolynomial, hy.SeriesBlend, hy.VaryingBias)
 
@@ -35,7 +35,7 @@ def recovery(seeds=3):
                 "rmse_of_log": np.sqrt(np.mean((found - truth) ** 2)),
                 "true_sd_of_log": truth.std(),
                 "fit_seconds": seconds,
-                "smallest_ess": fit._piece(0).convergence.ess_bulk_min,
+                "smallest_ess": fit.estimate_at(0).convergence.ess_bulk_min,
             }
     return pd.DataFrame(rows).T.sort_index()
 

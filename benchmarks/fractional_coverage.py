@@ -9,15 +9,15 @@ from scipy.spatial import KDTree
 import hyetos as hy
 from benchmarks.protocol import validate
 from hyetos.diagnostics.reductions import percent_reductions
-from hyetos.models.prediction import Prediction
+from hyetos.fitting.prediction import Prediction
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class NearestIDW(hy.IDW):
     """The paper's own rival: the 15 nearest gauges, truncated like SOE and DOE."""
 
-    def _predict(self, scene, groups, sites, request):
-        gauges = scene._observations()
+    def predict_sites(self, scene, groups, sites, request):
+        gauges = scene.observations()
         distance, nearest = KDTree(gauges.sites.xy).query(sites.xy, k=15)
         mean = np.average(gauges.precip[nearest], axis=1, weights=1 / (distance**2 + 1e-12))
         return Prediction(np.where(mean < gauges.resolution, 0, mean))

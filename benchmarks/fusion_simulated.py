@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import hyetos as hy
-from hyetos.data.simulate import simulate_storm
-from hyetos.data.simulate_fusion import simulate_fusion
+from hyetos.datasets.fusion import simulate_fusion
+from hyetos.datasets.storm import simulate_storm
 
 SHORT = {"seed": 1, "draws": 100, "tune": 30, "chains": 1}
 CELLS = 48

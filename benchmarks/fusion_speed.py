@@ -12,12 +12,12 @@ import pytensor.tensor as pt
 
 import hyetos as hy
 from benchmarks.timing import timed
-from hyetos.data.simulate_fusion import simulate_fusion
+from hyetos.datasets.fusion import simulate_fusion
 from hyetos.inference.convergence import check_convergence
-from hyetos.inference.fusion_kernel import JITTER, FusionKernel
-from hyetos.inference.icar import ICAR
-from hyetos.inference.nu_step import NuStep
-from hyetos.inference.pc_distribution import PCDegreesOfFreedom
+from hyetos.inference.distributions.icar import ICAR
+from hyetos.inference.distributions.pc_distribution import PCDegreesOfFreedom
+from hyetos.inference.steps.nu_step import NuStep
+from hyetos.models.fusion.sampler.kernel import JITTER, FusionKernel
 
 MODEL = hy.RobustFusion.published(input="raw")
 NUTS = {"draws": 500, "tune": 400, "chains": 2, "cores": 1}

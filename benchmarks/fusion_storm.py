@@ -35,11 +35,11 @@ def kept_shares(model, scene):
     rows = {}
     for time in scene.times:
         hour = scene.sel(time=time)
-        radar = hour._field("radar")
-        sites = Sites.of_grid(radar, hour._plane)[np.isfinite(radar.values).ravel()]
+        radar = hour.field("radar")
+        sites = Sites.of_grid(radar, hour.plane)[np.isfinite(radar.values).ravel()]
         fit = model.fit(hour, seed=1, **SHORT)
-        fused, given = (one._predict_step(sites, 0, 0, 1).mean for one in (fit, model.input.fit(hour, seed=1)))
-        rhat = fit._pieces[0].convergence.rhat_max
+        fused, given = (one.predict_step(sites, 0, 0, 1).mean for one in (fit, model.input.fit(hour, seed=1)))
+        rhat = fit.estimates[0].convergence.rhat_max
         rows[time] = {"peak": fused.max() / given.max(), "total": fused.sum() / given.sum(), "rhat": rhat}
     return pd.DataFrame(rows).T
 

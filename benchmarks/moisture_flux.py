@@ -14,7 +14,7 @@ from scipy import stats
 import hyetos as hy
 from benchmarks import protocol
 from benchmarks.timing import timed
-from hyetos.data.simulate_flux import simulate_mountain_rain
+from hyetos.datasets.moisture_flux import simulate_mountain_rain
 from hyetos.diagnostics.directions import direction_summary
 from hyetos.diagnostics.gamma_choice import paired_difference
 from hyetos.diagnostics.scores import summarise
@@ -81,10 +81,10 @@ def convergence():
     """Default fits to all gauges, and their maps."""
     table = {}
     for name, (scene, _) in real_scenes().items():
-        for step in range(scene._step_count):
-            seconds, fit = timed(lambda one=scene._step(step): hy.MoistureFlux().fit(one, seed=1))  # noqa: B008
+        for step in range(scene.step_count):
+            seconds, fit = timed(lambda one=scene.step(step): hy.MoistureFlux().fit(one, seed=1))  # noqa: B008
             map_seconds, rain = timed(fit.predict)
-            posterior = fit._piece(0).groups["posterior"]
+            posterior = fit.estimate_at(0).groups["posterior"]
             resultant = np.exp(1j * posterior["direction"].values).mean()
             table[f"{name} {step + 1}"] = {
                 "R-hat": f"{rain['rhat_max'].item():.3f}",
@@ -131,10 +131,10 @@ def speed():
 
     def under_the_kernel(scene):
         model.fit(scene, draws=10, tune=0, chains=1)
-        return lambda: model.fit(scene, seed=1)._piece(0).groups["posterior"]
+        return lambda: model.fit(scene, seed=1).estimate_at(0).groups["posterior"]
 
     colorado = protocol.load_scene("colorado")
-    mountains = colorado.gauges["station"].values[np.argsort(colorado._gauge_sites.xy[:, 0])[:83]]
+    mountains = colorado.gauges["station"].values[np.argsort(colorado.gauge_sites.xy[:, 0])[:83]]
     scenes = {
         "simulated": simulate_mountain_rain().scene,
         "western Colorado, January": colorado.sel(time=colorado.times[0], station=mountains),
@@ -142,8 +142,8 @@ def speed():
     for name, scene in scenes.items():
         for prepare in (under_the_kernel, under_nutpie, under_pymc_nuts):
             seconds, posterior = timed(prepare(scene))
-            draws = xr.Dataset({variable: posterior[variable] for variable in model._priors()})
-            figures = check_convergence(model._monitored(draws))
+            draws = xr.Dataset({variable: posterior[variable] for variable in model.prior_text()})
+            figures = check_convergence(model.monitored(draws))
             ess, rhat = figures.ess_bulk_min, figures.rhat_max
             print(
                 f"{name}, {prepare.__name__}: {seconds:.1f} s, R-hat {rhat:.3f}, {ess / seconds:.2f} ESS a second",

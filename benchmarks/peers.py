@@ -17,18 +17,18 @@ def _layers(scene):
 
 
 def _drift(scene, sites):
-    return np.column_stack([scene._layer(name, sites) for name in _layers(scene)])
+    return np.column_stack([scene.layer(name, sites) for name in _layers(scene)])
 
 
 def _cells(scene):
-    grid = scene._field(next(iter(scene.grids)))
-    return Sites.of_grid(grid, scene._plane), grid
+    grid = scene.field(next(iter(scene.grids)))
+    return Sites.of_grid(grid, scene.plane), grid
 
 
 def pykrige_ok(scene, sites, **fitting):
     from pykrige import OrdinaryKriging
 
-    gauges = scene._observations()
+    gauges = scene.observations()
     if np.ptp(gauges.precip) == 0:
         return np.full(len(sites), gauges.precip[0]), np.zeros(len(sites))
     kriging = OrdinaryKriging(*gauges.sites.xy.T, gauges.precip, "exponential", pseudo_inv=True, **fitting)
@@ -39,7 +39,7 @@ def pykrige_ok(scene, sites, **fitting):
 def pykrige_ked(scene, sites, **fitting):
     from pykrige import OrdinaryKriging, UniversalKriging
 
-    gauges = scene._observations()
+    gauges = scene.observations()
     drift, target = _drift(scene, gauges.sites), _drift(scene, sites)
     varying = np.ptp(drift, axis=0) > 1e-6  # a drift that is constant at the gauges would explode elsewhere
     if not varying.any() or np.ptp(gauges.precip) == 0:
@@ -70,9 +70,9 @@ pykrige_ked_weighted = partial(pykrige_ked, nlags=15, weight=True)
 def _wradlib_adjust(method, scene, sites):
     import wradlib
 
-    gauges, name = scene._observations(), next(iter(scene.grids))
+    gauges, name = scene.observations(), next(iter(scene.grids))
     places = np.concatenate([sites.xy, gauges.sites.xy])
-    raw = np.concatenate([scene._layer(name, sites), scene._layer(name, gauges.sites)])
+    raw = np.concatenate([scene.layer(name, sites), scene.layer(name, gauges.sites)])
     with warnings.catch_warnings(action="ignore"):
         adjusted = getattr(wradlib.adjust, method)(gauges.sites.xy, places, nnear_raws=1)(gauges.precip, raw)
     return np.where(np.isfinite(adjusted), adjusted, raw)[: len(sites)], None
@@ -89,7 +89,7 @@ def wradlib_mixed(scene, sites):
 def wradlib_ked_map(scene):
     import wradlib
 
-    gauges, (cells, grid) = scene._observations(), _cells(scene)
+    gauges, (cells, grid) = scene.observations(), _cells(scene)
     at_gauges = np.nan_to_num(gauges.sites.sample(grid))
     with warnings.catch_warnings(action="ignore"):
         kriging = wradlib.ipol.ExternalDriftKriging(
@@ -107,7 +107,7 @@ def random_forest(scene, sites):
     from scipy.spatial.distance import cdist
     from sklearn.ensemble import RandomForestRegressor
 
-    gauges = scene._observations()
+    gauges = scene.observations()
 
     def features(places):
         distances = cdist(places.xy, gauges.sites.xy)
@@ -121,7 +121,7 @@ def _mergeplg(method, scene, cells, values):
     """The adjusted `values` of the first grid's `cells`, in their two-dimensional shape."""
     import mergeplg
 
-    gauges, time = scene._observations(), {"time": scene.times[0]}
+    gauges, time = scene.observations(), {"time": scene.times[0]}
     flat = {"x_grid": cells.x, "y_grid": cells.y, "lon": cells.lonlat[:, 0], "lat": cells.lonlat[:, 1]}
     coords = {name: (("y", "x"), column.reshape(values.shape)) for name, column in flat.items()}
     axes = {name: np.arange(size) for name, size in zip("yx", values.shape, strict=True)}
@@ -146,7 +146,7 @@ def mergeplg_ked_map(scene):
 def _mergeplg_at(method, scene, sites):
     """mergeplg maps a whole grid, so it is given one that holds only the cells of the sites and the gauges."""
     cells, grid = _cells(scene)
-    places = np.hstack([part.coordinates(cells.crs) for part in (sites, scene._observations().sites)])
+    places = np.hstack([part.coordinates(cells.crs) for part in (sites, scene.observations().sites)])
     row, column, _ = cell_index(grid, *places)
     used, index = np.unique(row * grid.shape[1] + column, return_inverse=True)
     return _mergeplg(method, scene, cells[used], grid.values.ravel()[used][None])[0, index[: len(sites)]], None

@@ -11,13 +11,13 @@ from scipy.special import ndtr
 import hyetos as hy
 from benchmarks.protocol import validate
 from benchmarks.timing import isolated, timed
-from hyetos.data.simulate_swaths import simulate_swaths
 from hyetos.data.sites import Sites
-from hyetos.inference.hurdle.kernel import Parameters
-from hyetos.inference.mars import MarsPrior, Predictors, Spline
-from hyetos.inference.mars_field import MarsField
-from hyetos.inference.reversible_jump import Jumper
+from hyetos.datasets.satellites import simulate_swaths
+from hyetos.inference.distributions.mars import MarsPrior, Predictors, Spline
+from hyetos.inference.steps.reversible_jump import Jumper
 from hyetos.models.satellites.design import Design
+from hyetos.models.satellites.sampler.kernel import Parameters
+from hyetos.models.satellites.sampler.surface import MarsField
 from hyetos.spatial.predictive_process import PredictiveProcess, spread_knots
 
 
@@ -66,8 +66,8 @@ def _recover(seed):
 
     simulation, model = simulate_swaths(seed), hy.SatelliteMerger()
     seconds, fit = timed(lambda: model.fit(simulation.scene, seed=1))
-    rain, piece, rows = fit.predict(members=100), fit._pieces[0], {}
-    posterior = piece.groups["posterior"].sel(sensor="amsu")
+    rain, estimate, rows = fit.predict(members=100), fit.estimates[0], {}
+    posterior = estimate.groups["posterior"].sel(sensor="amsu")
     for name in (*simulation.parameters, "amount_count", "occurrence_count", "range_km"):
         draws = posterior[name].values.astype(float)
         interval = dict(zip(("5%", "median", "95%"), np.quantile(draws, [0.05, 0.5, 0.95]), strict=True))
@@ -75,8 +75,8 @@ def _recover(seed):
         rows[name] |= {"rhat": float(array_stats.rhat(draws)), "ess": float(array_stats.ess(draws))}
 
     # Each draw's expected rain in each cell, with the cell's own noise integrated out, since it would flatter R-hat.
-    predictive, rhat = model._predictive(piece.seen, piece.groups), []
-    cells = Sites.of_grid(simulation.scene.grids["tmi"], simulation.scene._plane)
+    predictive, rhat = model.predictive(estimate.seen, estimate.groups), []
+    cells = Sites.of_grid(simulation.scene.grids["tmi"], simulation.scene.plane)
     for chunk, local in predictive.locals(cells, np.arange(predictive.total)):
         wet = ndtr(local._replace(mean=local.mean + local.variance).probit(0)[0])
         expected = wet * np.exp(local.mean + local.variance / 2)

@@ -17,7 +17,7 @@ from benchmarks import peers
 from benchmarks.protocol import load_scene, wettest
 from benchmarks.timing import isolated, timed
 from hyetos.inference.convergence import check_convergence
-from hyetos.models.kriging_blend import _Regression
+from hyetos.models.kriging.design import Design
 
 PEERS = {"mergeplg": ("mergeplg.merge", peers.mergeplg_ked_map), "wradlib": ("wradlib.ipol", peers.wradlib_ked_map)}
 MODELS = {"KrigingBlend": hy.KrigingBlend(), "CensoredField": hy.CensoredField()}
@@ -51,7 +51,7 @@ def sampler(gauges=300):
     import pymc as pm
 
     model, scene = hy.KrigingBlend(elevation=False), hy.datasets.simulate_storm(gauges=gauges).scene
-    data = _Regression(model, scene)
+    data = Design(model, scene)
     prior = data.prior
     with pm.Model() as declared:
         sill = pm.InverseGamma("sill", prior.shape, prior.scale)
@@ -69,7 +69,7 @@ def sampler(gauges=300):
     options = {"draws": 1000, "tune": 400, "chains": 2, "cores": 1, "seed": 1}
     jobs = {
         "gp.Marginal, nutpie": lambda: nutpie.sample(compiled, progress_bar=False, **options)["posterior"].to_dataset(),
-        "collapsed": lambda: model._estimate(scene, model._sampling(**options))["posterior"],
+        "collapsed": lambda: model.estimate(scene, model.sampling_options(**options))["posterior"],
     }
     for label, job in jobs.items():
         seconds, posterior = timed(job)
@@ -83,7 +83,7 @@ def members(count=50):
     import gstools
 
     scene = wettest(load_scene("nrw"))
-    gauges, (cells, _) = scene._observations(), peers._cells(scene)
+    gauges, (cells, _) = scene.observations(), peers._cells(scene)
     kriging = gstools.krige.Ordinary(gstools.Exponential(2, len_scale=30), gauges.sites.xy.T, np.sqrt(gauges.precip))
     field = gstools.CondSRF(kriging)
     field(cells.xy.T, seed=0)

@@ -13,19 +13,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hyetos.archive import fingerprint
 from hyetos.archive.steps import StepInput, StepWork
 from hyetos.archive.stores import DONE, FAILED, NetcdfStore, Store, ZarrStore, earlier_run, skeleton
-from hyetos.data import limits
-from hyetos.data.atomic import PathLike, atomic_path, check_writable
+from hyetos.data import fingerprint, limits
 from hyetos.data.scene import Scene
 from hyetos.data.targets import choose_target
+from hyetos.data.write.atomic import PathLike, atomic_path, check_writable
 from hyetos.diagnostics.maps import wettest_step
 from hyetos.errors import InputError, require
+from hyetos.fitting.contracts import BayesianModel, Model, model_from
+from hyetos.fitting.fit import Fit, fit_scene, provenance
+from hyetos.fitting.labelling import PREDICTION_ATTRS
 from hyetos.inference.sampling import Sampling
-from hyetos.models.base import BayesianModel, Model, model_from
-from hyetos.models.fit import Fit, fit_scene, provenance
-from hyetos.models.layout import PREDICTION_ATTRS
 from hyetos.products import export
 from hyetos.products.cell_weights import CellWeights
 from hyetos.products.exceedance import checked_thresholds
@@ -95,16 +94,18 @@ def merge(
         `draws`, `tune`, `chains`, `cores` and `sampler`, as for `fit`.
     """
     model, path = model_from(model), Path(out).expanduser()
-    model._check(scene)
+    model.check_scene(scene)
     earlier = _earlier(path, resume)
     if report is not None:
         check_writable(report)
     if seed is None and earlier:
         seed = earlier[0]["seed"]
-    work = _plan(model, model._sampling(seed=seed, **sampling), scene, at, resolution, members, thresholds, catchments)
+    work = _plan(
+        model, model.sampling_options(seed=seed, **sampling), scene, at, resolution, members, thresholds, catchments
+    )
     if path.suffix.lower() in export.GEOTIFF:
         export.check_geotiff(work.target.template)
-    run = _Run(work, scene, np.arange(scene._step_count) if time is None else scene._find_steps(time), progressbar)
+    run = _Run(work, scene, np.arange(scene.step_count) if time is None else scene.find_steps(time), progressbar)
     record = run.record() if path.suffix.lower() == _ZARR else {}
     todo = run.remaining(path, record, *earlier) if earlier else list(range(run.steps.size))
     attrs = PREDICTION_ATTRS | provenance(model, work.sampling) | ({"run": json.dumps(record)} if record else {})
@@ -167,7 +168,7 @@ class _Run:
 
     def __init__(self, work: StepWork, scene: Scene, steps: np.ndarray, progressbar: bool) -> None:
         self.work, self.scene, self.steps, self._progressbar = work, scene, steps, progressbar
-        self._wettest = 0 if steps.size == 1 else wettest_step(scene._take_steps(steps))
+        self._wettest = 0 if steps.size == 1 else wettest_step(scene.take_steps(steps))
         self._fit: Fit | None = None
         self._failed: dict[int, str] = {}
 
@@ -188,12 +189,12 @@ class _Run:
         if work.catchments is not None:
             shared = work.catchments.shared
             record["catchments"] = fingerprint.digest(work.catchments.names, shared.indices, shared.data.round(4))
-        if work.model._series:
-            record["series"] = fingerprint.digest([self._digest(step) for step in range(scene._step_count)])
+        if work.model.fits_series:
+            record["series"] = fingerprint.digest([self._digest(step) for step in range(scene.step_count)])
         return record
 
     def _digest(self, step: int) -> str:
-        return fingerprint.step_digest(self.scene._step(step)._portable())
+        return fingerprint.step_digest(self.scene.step(step).portable())
 
     def remaining(
         self, path: Path, record: dict[str, Any], stored: dict[str, Any], status: np.ndarray, digests: np.ndarray
@@ -201,7 +202,7 @@ class _Run:
         remedy = "Resume it with the same inputs and settings, or write to a new store."
         if changed := [key for key in record | stored if record.get(key) != stored.get(key)]:
             raise InputError(f"{path} comes from a run that differs in its {', '.join(changed)}. {remedy}")
-        done = () if self.work.model._series else np.flatnonzero(status == DONE)
+        done = () if self.work.model.fits_series else np.flatnonzero(status == DONE)
         for index in track(done, "Checking", self._progressbar):
             if self._digest(self.steps[index]) != digests[index]:
                 when = "" if self.scene.times is None else f" at {self.scene.times[self.steps[index]].isoformat()}"
@@ -212,14 +213,14 @@ class _Run:
         """Do the steps, and return the reasons of those that failed."""
         digests, failed = {}, self._failed
         first_error = None
-        if self.work.model._series and todo:
+        if self.work.model.fits_series and todo:
             # One fit serves all steps, and it stays here with the files that it reads.
             self._fit, pool = self._fitted(self.scene), Pool()
 
         def prepare(index: int) -> StepInput:
-            if self.work.model._series and self._fit is not None:
+            if self.work.model.fits_series and self._fit is not None:
                 return StepInput(self._fit, self.steps[index])
-            step = self.scene._step(self.steps[index])._portable()
+            step = self.scene.step(self.steps[index]).portable()
             digests[index] = fingerprint.step_digest(step)
             return StepInput(step, keep_fit=keep_fit and index == self._wettest)
 
@@ -245,7 +246,7 @@ class _Run:
         """The fit of the wettest step that did not fail, made again if this run did not keep it."""
         if self._fit is not None:
             return self._fit
-        if self.work.model._series or self.scene.times is None:
+        if self.work.model.fits_series or self.scene.times is None:
             return self._fitted(self.scene)
-        sound = self.scene._take_steps(np.delete(self.steps, list(self._failed)))
-        return self._fitted(sound._step(wettest_step(sound)))
+        sound = self.scene.take_steps(np.delete(self.steps, list(self._failed)))
+        return self._fitted(sound.step(wettest_step(sound)))

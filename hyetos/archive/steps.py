@@ -8,9 +8,9 @@ import xarray as xr
 
 from hyetos.data.scene import Scene
 from hyetos.data.targets import Target
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.fit import Fit, fit_scene
 from hyetos.inference.sampling import Sampling
-from hyetos.models.base import Model
-from hyetos.models.fit import Fit, fit_scene
 from hyetos.products.catchments import weighted_totals
 from hyetos.products.cell_weights import CellWeights
 from hyetos.products.exceedance import exceedance
@@ -50,7 +50,7 @@ class StepWork:
 
     def __call__(self, given: StepInput) -> StepOutput:
         fit = given.source if isinstance(given.source, Fit) else fit_scene(self.model, given.source, self.sampling)
-        rain = fit._step_dataset(self.target, given.step, self.members_drawn, self.sampling.seed)
+        rain = fit.step_dataset(self.target, given.step, self.members_drawn, self.sampling.seed)
         rain = rain.isel(time=0, drop=True, missing_dims="ignore")
         if self.thresholds.size:
             rain["prob_exceed"] = exceedance(rain, self.thresholds)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyetos.data.output import OUTPUT_FORMAT
+from hyetos.data.write.output import OUTPUT_FORMAT
 from hyetos.errors import InputError, require
 
 PENDING, DONE, FAILED = range(3)

@@ -11,7 +11,7 @@ from hyetos.cli.compare import compare
 from hyetos.cli.demo import demo
 from hyetos.cli.merge import merge
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
-from hyetos.models.registry import DEFAULT_MODEL, MODELS
+from hyetos.fitting.registry import DEFAULT_MODEL, MODELS
 
 app = typer.Typer(
     help="Rainfall maps with honest uncertainty, from gauges, radar, satellites and terrain.",
@@ -30,7 +30,7 @@ def models(name: str = typer.Argument(None, help="Show this model's settings and
     if name:
         from inspect import getdoc
 
-        from hyetos.models.base import model_from
+        from hyetos.fitting.contracts import model_from
 
         model = model_from(name)
         typer.echo(f"{model!r}\n\n{getdoc(model)}")

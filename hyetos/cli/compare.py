@@ -10,7 +10,7 @@ from hyetos.errors import InputError
 
 if TYPE_CHECKING:
     from hyetos.data.scene import Scene
-    from hyetos.models.base import Model
+    from hyetos.fitting.contracts import Model
 
 _PRINTED = ["rank", "crps", "crps_diff", "crps_diff_se", "level", "rmse", "bias_percent", "cover90", "n"]
 
@@ -80,8 +80,8 @@ def compare(
 
 
 def _make_models(names: list[str], settings: list[str] | None) -> tuple[dict[str, "Model"], dict[str, Any]]:
-    from hyetos.models.base import model_from
-    from hyetos.models.settings import parse_value
+    from hyetos.fitting.contracts import model_from
+    from hyetos.fitting.settings import parse_value
 
     named = options.split_pairs([name if "=" in name else f"{name}={name}" for name in names], "--model")
     values = {key: parse_value(text) for key, text in options.split_pairs(settings, "--set").items()}
@@ -100,8 +100,8 @@ def _scored_times(scene: "Scene", time: Any, min_wet: int, wettest: int | None) 
 
     if scene.times is None or not (min_wet or wettest):
         return time
-    steps = np.arange(scene._step_count) if time is None else scene._find_steps(time)
-    steps = steps[(scene._readings[steps] > 0).sum(axis=1) >= min_wet]
+    steps = np.arange(scene.step_count) if time is None else scene.find_steps(time)
+    steps = steps[(scene.readings[steps] > 0).sum(axis=1) >= min_wet]
     if not steps.size:
         raise InputError(f"No step has {min_wet} wet gauges. Lower --min-wet.")
-    return scene.times[steps[np.argsort(-np.nansum(scene._readings[steps], axis=1), kind="stable")[:wettest]]]
+    return scene.times[steps[np.argsort(-np.nansum(scene.readings[steps], axis=1), kind="stable")[:wettest]]]

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from hyetos.errors import InputError
-from hyetos.models.registry import DEFAULT_MODEL, model_class
+from hyetos.fitting.registry import DEFAULT_MODEL, model_class
 
 
 def demo(
@@ -15,9 +15,9 @@ def demo(
     """Merge a simulated storm, offline, and check the result against its known truth."""
     import numpy as np
 
-    from hyetos.data.atomic import atomic_path
-    from hyetos.data.output import write_netcdf
-    from hyetos.data.simulate import simulate_storm
+    from hyetos.data.write.atomic import atomic_path
+    from hyetos.data.write.output import write_netcdf
+    from hyetos.datasets.storm import simulate_storm
     from hyetos.diagnostics.maps import plot_maps
 
     if out.exists() and not out.is_dir():

@@ -7,7 +7,7 @@ import typer
 
 from hyetos.cli import options
 from hyetos.errors import InputError
-from hyetos.models.registry import DEFAULT_MODEL
+from hyetos.fitting.registry import DEFAULT_MODEL
 
 
 def merge(

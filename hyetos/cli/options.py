@@ -9,7 +9,7 @@ from hyetos.errors import InputError
 
 if TYPE_CHECKING:
     from hyetos.data.scene import Scene
-    from hyetos.models.base import Model
+    from hyetos.fitting.contracts import Model
 
 Gauges = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Gauge table or netCDF; may be repeated.")]
 Grids = Annotated[
@@ -52,8 +52,8 @@ def split_pairs(pairs: list[str] | None, option: str) -> dict[str, str]:
 
 def make_model(name: str, settings: list[str] | None) -> tuple["Model", dict[str, Any]]:
     """The model, and the sampling options among the settings."""
-    from hyetos.models.base import model_from
-    from hyetos.models.settings import parse_value
+    from hyetos.fitting.contracts import model_from
+    from hyetos.fitting.settings import parse_value
 
     values = {key: parse_value(text) for key, text in split_pairs(settings, "--set").items()}
     sampling = {key: values.pop(key) for key in SAMPLING_KEYS if key in values}
@@ -67,8 +67,8 @@ def read_scene(
     crs: str | None,
     read: list[str] | None,
 ) -> "Scene":
-    from hyetos.data.gauges import read_gauges
-    from hyetos.data.grids import read_grid
+    from hyetos.data.read.gauges import read_gauges
+    from hyetos.data.read.grids.series import read_grid
     from hyetos.data.scene import Scene
 
     files = split_pairs([grid if "=" in grid else f"{Path(grid).stem}={grid}" for grid in grids or ()], "--grid")
@@ -106,7 +106,7 @@ def parse_time(text: str | None) -> Any:
 
 def refuse_overwriting(outputs: list[Path | None], inputs: list[str | Path | None]) -> None:
     """Refuse outputs that cannot be written, or that would replace an input or each other."""
-    from hyetos.data.atomic import check_writable
+    from hyetos.data.write.atomic import check_writable
 
     taken = {Path(form).resolve() for path in inputs if path for form in (path, str(path).partition("=")[2] or path)}
     for output in filter(None, outputs):

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data import limits
-from hyetos.data.aggregate import aggregated_parts
-from hyetos.data.alignment import align, load_step
+from hyetos.data.align.inputs import align, load_step
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
+from hyetos.data.time.aggregate import aggregated_parts
 from hyetos.display import html_summary
 from hyetos.errors import DataWarning, InputError
 
@@ -83,7 +83,7 @@ class Scene:
     covariates: dict[str, xr.DataArray]
     swaths: dict[str, xr.Dataset]
     notes: list[str]
-    _plane: Plane
+    plane: Plane
     _loaded: dict[str, xr.DataArray]
 
     def __init__(
@@ -106,7 +106,7 @@ class Scene:
         for name, grid in self.grids.items():
             limits.check_cells(grid.sizes["y"] * grid.sizes["x"], f"The grid {name!r}")
         limits.check_gauges(self.gauges.sizes["station"])
-        self._plane = self._choose_plane(aligned.km_per_unit)
+        self.plane = self._choose_plane(aligned.km_per_unit)
 
     def _choose_plane(self, km_per_unit: float) -> Plane:
         tables = [table for table in (self.gauges, *self.swaths.values()) if table.sizes["station"]]
@@ -138,13 +138,13 @@ class Scene:
         """A scene with some of the steps (a time, a list or a slice of times) or some of the stations."""
         scene = self
         if time is not None:
-            scene = scene._take_steps(self._find_steps(time))
+            scene = scene.take_steps(self.find_steps(time))
         if station is not None:
             wanted = [str(name) for name in np.atleast_1d(station)]
             found = pd.Index(self.gauges["station"].values).get_indexer(wanted)
             if (found < 0).any():
                 raise InputError(f"There is no station {wanted[found.argmin()]!r}. See scene.gauges.station.")
-            scene = scene._take_stations(found)
+            scene = scene.take_stations(found)
         return scene
 
     def aggregate(self, period: str) -> Self:
@@ -153,9 +153,9 @@ class Scene:
         A total with any step missing is missing, and a period that the record's ends cut off is left out.
         "day+6h" runs from 06:00 to 06:00.
         """
-        return self._replace(**aggregated_parts(self, period))
+        return self.replace(**aggregated_parts(self, period))
 
-    def _find_steps(self, time: Any) -> np.ndarray:
+    def find_steps(self, time: Any) -> np.ndarray:
         times = self.times
         if times is None:
             raise InputError(f"Cannot select the time {time!r}: the inputs have no times. Leave it out.")
@@ -176,12 +176,12 @@ class Scene:
         return found
 
     def __repr__(self) -> str:
-        return "\n".join(["Scene", *(f"  {label}: {text}" for label, text in self._describe())])
+        return "\n".join(["Scene", *(f"  {label}: {text}" for label, text in self.describe())])
 
     def _repr_html_(self) -> str:
-        return html_summary("Scene", self._describe())
+        return html_summary("Scene", self.describe())
 
-    def _describe(self) -> list[tuple[str, str]]:
+    def describe(self) -> list[tuple[str, str]]:
         rows = [("gauges", f"{self.gauges.sizes['station']:,}")]
         if (times := self.times) is not None:
             span = f"{times.size:,} steps, {times[0]} to {times[-1]}" if times.size > 1 else str(times[0])
@@ -192,9 +192,9 @@ class Scene:
         rows += [(name, f"{swath.sizes['station']:,} pixels") for name, swath in self.swaths.items()]
         return rows + [("note", note) for note in self.notes]
 
-    # What follows serves the models. It is no part of the public interface.
+    # What follows is the interface of the upper packages. Users may rely only on what docs/reference.md lists.
 
-    def _replace(self, **parts: Any) -> Self:
+    def replace(self, **parts: Any) -> Self:
         scene = copy.copy(self)
         vars(scene).update(parts)
         if "grids" in parts:
@@ -202,33 +202,33 @@ class Scene:
         return scene
 
     @property
-    def _step_count(self) -> int:
+    def step_count(self) -> int:
         return self.gauges.sizes.get("time", 1)
 
-    def _take_steps(self, index: np.ndarray | list[int]) -> Self:
-        return self._replace(
+    def take_steps(self, index: np.ndarray | list[int]) -> Self:
+        return self.replace(
             gauges=self.gauges.isel(time=index),
             grids={name: grid.isel(time=index) for name, grid in self.grids.items()},
             swaths={name: swath.isel(time=index) for name, swath in self.swaths.items()},
         )
 
-    def _step(self, index: int | np.integer) -> Self:
-        return self if self._step_count == 1 else self._take_steps([int(index)])
+    def step(self, index: int | np.integer) -> Self:
+        return self if self.step_count == 1 else self.take_steps([int(index)])
 
-    def _portable(self) -> Self:
+    def portable(self) -> Self:
         """A copy for one job. A single step is read into memory, so that a worker needs none of the files."""
-        single = self._step_count == 1
-        return self._replace(grids={name: grid.compute() if single else grid for name, grid in self.grids.items()})
+        single = self.step_count == 1
+        return self.replace(grids={name: grid.compute() if single else grid for name, grid in self.grids.items()})
 
-    def _take_stations(self, index: np.ndarray) -> Self:
-        return self._replace(gauges=self.gauges.isel(station=index))
+    def take_stations(self, index: np.ndarray) -> Self:
+        return self.replace(gauges=self.gauges.isel(station=index))
 
-    def _without(self, layers: Iterable[str]) -> Self:
+    def without(self, layers: Iterable[str]) -> Self:
         """The scene without some of its grids, covariates or elevation."""
         gone = set(layers)
         if not gone:
             return self
-        return self._replace(
+        return self.replace(
             gauges=self.gauges.drop_vars(gone & {ELEVATION}, errors="ignore"),
             grids={name: grid for name, grid in self.grids.items() if name not in gone},
             covariates={name: grid for name, grid in self.covariates.items() if name not in gone},
@@ -236,51 +236,49 @@ class Scene:
         )
 
     @property
-    def _gauge_sites(self) -> Sites:
-        return Sites.of_points(self.gauges, self._plane)
+    def gauge_sites(self) -> Sites:
+        return Sites.of_points(self.gauges, self.plane)
 
     @property
-    def _readings(self) -> np.ndarray:
+    def readings(self) -> np.ndarray:
         """(steps, stations), NaN where missing."""
-        return self.gauges["precip"].values.reshape(self._step_count, self.gauges.sizes["station"])
+        return self.gauges["precip"].values.reshape(self.step_count, self.gauges.sizes["station"])
 
-    def _observations(self, swath: str | None = None) -> Observations:
+    def observations(self, swath: str | None = None) -> Observations:
         """The gauges, or one swath's pixels, of a single-step scene."""
-        self._require_one_step()
+        self.require_one_step()
         table = self.gauges if swath is None else self.swaths[swath]
         precip = table["precip"].values.ravel()
         present = np.isfinite(precip)
-        sites = Sites.of_points(table, self._plane)[present]
+        sites = Sites.of_points(table, self.plane)[present]
         return Observations(table["station"].values[present], sites, precip[present])
 
-    def _field(self, name: str) -> xr.DataArray:
+    def field(self, name: str) -> xr.DataArray:
         """The (y, x) values of a rain grid of a single-step scene."""
-        self._require_one_step()
+        self.require_one_step()
         if name not in self._loaded:
             grid = self.grids[name]
             self._loaded[name] = load_step(grid.isel(time=0) if "time" in grid.dims else grid)
         return self._loaded[name]
 
-    def _layer(self, name: str, sites: Sites) -> np.ndarray:
+    def layer(self, name: str, sites: Sites) -> np.ndarray:
         """A rain grid, a covariate or elevation at the sites; NaN where it is unknown."""
         if name != ELEVATION:
-            return sites.sample(self._field(name) if name in self.grids else self.covariates[name])
+            return sites.sample(self.field(name) if name in self.grids else self.covariates[name])
         terrain = np.full(len(sites), np.nan) if self.dem is None else sites.sample(self.dem)
         if sites.elevation is None:
             return terrain
         return np.where(np.isfinite(sites.elevation), sites.elevation, terrain)
 
-    def _is_dry(self) -> bool:
+    def is_dry(self) -> bool:
         """Whether a single step has data, and no rain in any of it."""
-        sources = [self._readings, *(self._field(name).values for name in self.grids)]
+        sources = [self.readings, *(self.field(name).values for name in self.grids)]
         sources += [swath["precip"].values for swath in self.swaths.values()]
         return any((values == 0).any() for values in sources) and not any((v > 0).any() for v in sources)
 
-    def _require_one_step(self) -> None:
-        if self._step_count != 1:
-            raise InputError(
-                f"This needs one time step, but the scene has {self._step_count}. Use scene.sel(time=...)."
-            )
+    def require_one_step(self) -> None:
+        if self.step_count != 1:
+            raise InputError(f"This needs one time step, but the scene has {self.step_count}. Use scene.sel(time=...).")
 
 
 def _parse_time(value: Any) -> pd.Timestamp:

@@ -9,8 +9,8 @@ import pyproj
 import xarray as xr
 
 from hyetos.data import limits
-from hyetos.data.gauges import read_points
-from hyetos.data.grids import read_as
+from hyetos.data.read.gauges import read_points
+from hyetos.data.read.grids.series import read_as
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites, is_geographic
 from hyetos.errors import InputError
@@ -57,7 +57,7 @@ def _is_grid(at: Any) -> bool:
 def _in_scene_crs[Places: (xr.Dataset, xr.DataArray)](scene: Scene, places: Places) -> Places:
     """Places without a CRS are in the gauges' or, failing that, in that of a grid which holds them."""
     if places.attrs["crs"]:
-        if not scene._plane.crs:
+        if not scene.plane.crs:
             raise InputError(
                 f"{places.attrs['source']} has a CRS, but the scene lies on a local plane without one. "
                 "Give the places in the scene's own x and y."
@@ -78,13 +78,13 @@ def _within_reach[Places: (xr.Dataset, xr.DataArray)](scene: Scene, places: Plac
     x, y = places["x"].values, places["y"].values
     if "station" not in places.dims:
         x, y = (axis.ravel() for axis in np.meshgrid(x[:: x.size // 50 + 1], y[:: y.size // 50 + 1]))
-    sites = Sites(x, y, places.attrs["crs"], scene._plane)
+    sites = Sites(x, y, places.attrs["crs"], scene.plane)
     grids = [grid for grid in (*scene.grids.values(), scene.dem) if grid is not None]
     known = [
-        scene._gauge_sites.xy,
-        *(Sites.of_points(swath, scene._plane).xy for swath in scene.swaths.values()),
+        scene.gauge_sites.xy,
+        *(Sites.of_points(swath, scene.plane).xy for swath in scene.swaths.values()),
     ]
-    known += [Sites.of_grid(grid.isel(y=[0, -1], x=[0, -1]), scene._plane).xy for grid in grids]
+    known += [Sites.of_grid(grid.isel(y=[0, -1], x=[0, -1]), scene.plane).xy for grid in grids]
     corners = np.concatenate(known)
     corners = corners[np.isfinite(corners).all(axis=1)]
     low, high = corners.min(axis=0), corners.max(axis=0)
@@ -107,7 +107,7 @@ def _grid_over_gauges(scene: Scene, resolution: float | None) -> xr.DataArray:
     if is_geographic(crs):
         x = x - 360 * np.round((x - x[0]) / 360)
     nudge = 1e-3 if is_geographic(crs) else 1.0
-    probe = Sites(x.mean() + np.array([0, nudge, 0]), y.mean() + np.array([0, 0, nudge]), crs, scene._plane).xy
+    probe = Sites(x.mean() + np.array([0, nudge, 0]), y.mean() + np.array([0, 0, nudge]), crs, scene.plane).xy
     km_per_unit = np.hypot(*(probe[1:] - probe[0]).T) / nudge
     spans = np.array([np.ptp(x), np.ptp(y)]) * km_per_unit
     extent = max(spans.max(), 1.0)
@@ -146,7 +146,7 @@ def _grid_target(scene: Scene, grid: xr.DataArray) -> Target:
     limits.check_cells(grid.sizes["y"] * grid.sizes["x"], "The grid to predict on", limits.MAX_TARGET_CELLS)
     (east, east_attrs), (north, north_attrs) = _axes(grid.attrs["crs"])
     coords = {north: (north, grid["y"].values, north_attrs), east: (east, grid["x"].values, east_attrs)}
-    return Target(Sites.of_grid(grid, scene._plane), _template(coords, grid.attrs["crs"]), (north, east))
+    return Target(Sites.of_grid(grid, scene.plane), _template(coords, grid.attrs["crs"]), (north, east))
 
 
 def _point_target(scene: Scene, points: xr.Dataset) -> Target:
@@ -157,4 +157,4 @@ def _point_target(scene: Scene, points: xr.Dataset) -> Target:
         east: ("station", points["x"].values, east_attrs),
         north: ("station", points["y"].values, north_attrs),
     }
-    return Target(Sites.of_points(points, scene._plane), _template(coords, points.attrs["crs"]), ("station",))
+    return Target(Sites.of_points(points, scene.plane), _template(coords, points.attrs["crs"]), ("station",))

@@ -85,7 +85,7 @@ def describe_terrain(dem: Any, scale_km: float = 0.0) -> xr.Dataset:
     scene = dem if isinstance(dem, Scene) else Scene(dem=dem)
     if scene.dem is None:
         raise InputError("The scene has no DEM. Give it one, as in hy.Scene(gauges, dem=...).")
-    terrain = Terrain.of(scene.dem, scene._plane, scale_km)
+    terrain = Terrain.of(scene.dem, scene.plane, scale_km)
     rise = np.hypot(terrain.east, terrain.north)
     aspect = (np.degrees(np.arctan2(terrain.east, terrain.north)) + 180) % 360
     layers = {

@@ -1,17 +1,5 @@
 """Checks and figures beyond those at the top of the package. The submodules are internal."""
 
-from hyetos.lazy_names import lazy_getattr
+import lazy_loader as _lazy
 
-_HOMES = {
-    "verdict": ".trust",
-    "plot_model": ".panels",
-    "plot_variograms": ".variograms",
-    "plot_directions": ".directions",
-    "direction_summary": ".directions",
-    "choose_gamma": ".gamma_choice",
-    "balanced_loss": ".fusion_loss",
-    "compare_errors": ".fusion_loss",
-    "percent_reductions": ".reductions",
-}
-__all__ = list(_HOMES)
-__getattr__ = lazy_getattr(__name__, _HOMES)
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -14,8 +14,8 @@ from hyetos.diagnostics.paired import clustered_mean
 from hyetos.diagnostics.scores import strata, summarise
 from hyetos.diagnostics.validation import check_members, fold_jobs, run_folds
 from hyetos.errors import DataWarning, InputError
-from hyetos.models.base import Model, model_from
-from hyetos.models.registry import MODELS
+from hyetos.fitting.contracts import Model, model_from
+from hyetos.fitting.registry import MODELS
 from hyetos.workers import Outcome, open_pool
 
 _COLUMNS = [
@@ -33,7 +33,7 @@ class Comparison(pd.DataFrame):
     _metadata: ClassVar[list[str]] = ["models", "predictions", "_method"]
     models: dict[str, Model]
     predictions: pd.DataFrame
-    _method: list[tuple[str, str]]
+    method: list[tuple[str, str]]
 
     def scores_by(self, by: Literal["amount", "distance"], edges: Sequence[float] | None = None) -> pd.DataFrame:
         """The scores in classes of the observed amount in mm, or of the distance to the nearest gauge in km."""
@@ -69,14 +69,14 @@ def compare(
     chosen = _applicable(scene) if models is None else labelled(models)
     check_members(members)
     # Options that are wrong for every model are the caller's mistake, not a model's failure.
-    seed = model_from("raw")._sampling(seed=seed, **sampling).seed
-    steps = scene._step_count if time is None else scene._find_steps(time).size
+    seed = model_from("raw").sampling_options(seed=seed, **sampling).seed
+    steps = scene.step_count if time is None else scene.find_steps(time).size
     held = make_folds(scene, folds, repeats, seed)
     tables, failures = {}, {}
     with open_pool(workers, scheduler) as pool:
         for label, model in chosen.items():
             try:
-                jobs = fold_jobs(model, scene, held, time, model._fold_sampling(seed=seed, **sampling), members)
+                jobs = fold_jobs(model, scene, held, time, model.fold_sampling(seed=seed, **sampling), members)
                 rows = run_folds(jobs, pool, f"Cross-validating {label}", progressbar)
                 if not np.isfinite(rows["mean"]).any() or np.isinf(rows["mean"]).any():
                     raise InputError("It predicted none of the held-out readings, or some as infinite.")
@@ -90,8 +90,8 @@ def compare(
     order = [label for label in result.index if label in tables]
     result.predictions = predictions.assign(model=pd.Categorical(predictions["model"], order, ordered=True))
     result.models = chosen
-    result._method = [
-        *scene._describe(),
+    result.method = [
+        *scene.describe(),
         ("steps scored", f"{steps:,}"),
         ("folds", f"{len(held):,}" + (f" ({folds})" if isinstance(folds, str) else "")),
         ("members", str(members)),
@@ -113,16 +113,16 @@ def labelled(models: Any) -> dict[str, Model]:
 
 
 def labels_for(models: list[Model]) -> list[str]:
-    counts = Counter(model._name for model in models)
+    counts = Counter(model.registered_name for model in models)
     labels: list[str] = []
     for model in models:
-        defaults = type(model)()._settings() if counts[model._name] > 1 else model._settings()
+        defaults = type(model)().settings() if counts[model.registered_name] > 1 else model.settings()
         changed = [
-            f"{name}={value._name if isinstance(value, Model) else value}"
-            for name, value in model._settings().items()
+            f"{name}={value.registered_name if isinstance(value, Model) else value}"
+            for name, value in model.settings().items()
             if value != defaults[name]
         ]
-        label = model._name + (f" ({', '.join(changed)})" if changed else "")
+        label = model.registered_name + (f" ({', '.join(changed)})" if changed else "")
         labels.append(f"{label} {len(labels) + 1}" if label in labels else label)
     return labels
 
@@ -131,7 +131,7 @@ def _applicable(scene: Scene) -> dict[str, Model]:
     found = {}
     for name in MODELS:
         try:
-            (model := model_from(name))._check(scene)
+            (model := model_from(name)).check_scene(scene)
         except InputError:
             continue
         found[name] = model

@@ -12,30 +12,30 @@ from hyetos.data.targets import choose_target
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import Canvas, wettest_step
 from hyetos.errors import InputError
+from hyetos.fitting.estimate import Estimate
+from hyetos.fitting.fit import Fit
 from hyetos.inference.convergence import check_convergence
 from hyetos.models.classical.asoadek import ASOADeK
-from hyetos.models.fit import Fit
-from hyetos.models.moisture_flux import MoistureFlux
-from hyetos.models.piece import Piece
+from hyetos.models.moisture_flux.model import MoistureFlux
 from hyetos.spatial.circular import circular_sd_degrees, compass_degrees, wrapped
 
 _SHOWN_CELLS = 200  # along each side of the map
 _FIELD_COLOUR, _CONSTANT_COLOUR = "#0072B2", "#D55E00"
 
 
-def _one_step(fit: Fit, time: Any) -> tuple[Fit, Piece]:
+def _one_step(fit: Fit, time: Any) -> tuple[Fit, Estimate]:
     if not isinstance(fit, Fit) or not isinstance(fit.model, MoistureFlux):
         raise InputError("Directions need a fit of MoistureFlux, such as hy.MoistureFlux().fit(scene).")
     if time is None and fit.scene.times is not None:
         time = fit.scene.times[wettest_step(fit.scene)]
     if time is not None:
         fit = fit.sel(time=time)
-        fit.scene._require_one_step()
-    piece = fit._piece(0)
-    if piece.dry or piece.dropped:
-        cause = "is dry" if piece.dry else "has too few gauges on the DEM"
+        fit.scene.require_one_step()
+    estimate = fit.estimate_at(0)
+    if estimate.dry or estimate.dropped:
+        cause = "is dry" if estimate.dry else "has too few gauges on the DEM"
         raise InputError(f"This step {cause}, so it has no moisture direction. Choose another.")
-    return fit, piece
+    return fit, estimate
 
 
 def _summarise(angles: xr.DataArray) -> pd.DataFrame:
@@ -69,12 +69,12 @@ def plot_directions(fit: Fit, *, time: Any = None) -> Figure:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    fit, piece = _one_step(fit, time)
-    scene, model = piece.seen, fit.model
+    fit, estimate = _one_step(fit, time)
+    scene, model = estimate.seen, fit.model
     assert isinstance(model, MoistureFlux) and scene.dem is not None
     dem = scene.dem.isel({name: slice(None, None, -(-scene.dem.sizes[name] // _SHOWN_CELLS)) for name in "xy"})
-    summary, gauges = _summarise(piece.groups["posterior"]["direction"]), scene._observations().sites
-    regression = ASOADeK(scale_km=model.scale_km, flat_slope=model.flat_slope)._regression(scene)
+    summary, gauges = _summarise(estimate.groups["posterior"]["direction"]), scene.observations().sites
+    regression = ASOADeK(scale_km=model.scale_km, flat_slope=model.flat_slope).regression(scene)
     constant = regression["moisture_direction"].item()
     canvas = Canvas(scene, choose_target(scene, dem).template)
 
@@ -104,7 +104,7 @@ def plot_directions(fit: Fit, *, time: Any = None) -> Figure:
     uncertainty = fit.predict(at=dem)["moisture_direction_sd"].values
     canvas.draw(spread, uncertainty, "Circular sd of the direction", "Degrees", cmap="magma_r", vmin=0)
     canvas.mark(spread, gauges, c="white")
-    gain = np.quantile(piece.groups["posterior"]["windward_gain"], [0.05, 0.95])
+    gain = np.quantile(estimate.groups["posterior"]["windward_gain"], [0.05, 0.95])
     when = "" if scene.times is None else f", {scene.times[0]:%Y-%m-%d %H:%M} UTC"
     figure.suptitle(f"MoistureFlux{when}: γ = {model.gamma:g}, windward gain {gain[0]:.2f} to {gain[1]:.2f} (90%)")
     return figure

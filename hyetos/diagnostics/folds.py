@@ -35,7 +35,7 @@ def make_folds(scene: Scene, folds: Any, repeats: int, seed: int) -> list[np.nda
         rng, size = np.random.default_rng(seed), max(round(_DROPPED_SHARE[folds] * names.size), 1)
         return [rng.choice(by_name, size, replace=False) for _ in range(repeats)]
     if folds == "blocks":
-        return _blocks(scene._gauge_sites.xy, by_name, min(_BLOCKS, names.size))
+        return _blocks(scene.gauge_sites.xy, by_name, min(_BLOCKS, names.size))
     if folds in scene.gauges.coords and scene.gauges[folds].dims == ("station",):
         return _by_label(scene.gauges[folds].values)
     raise InputError(

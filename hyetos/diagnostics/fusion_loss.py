@@ -8,23 +8,23 @@ import pandas as pd
 
 from hyetos.data.scene import Scene
 from hyetos.errors import InputError
+from hyetos.fitting.drift import to_rain
+from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import flat_draws
-from hyetos.models.drift import to_rain
-from hyetos.models.fit import Fit
-from hyetos.models.fusion.setup import Setup
-from hyetos.models.robust_fusion import RobustFusion
+from hyetos.models.fusion.design import Design
+from hyetos.models.fusion.model import RobustFusion
 
 
-def lattice_rain(fit: Fit) -> tuple[Setup, np.ndarray]:
+def lattice_rain(fit: Fit) -> tuple[Design, np.ndarray]:
     """The lattice of a one-step fit, and (draws, cells) of its rain in mm, with the point mass at zero."""
     if not isinstance(fit.model, RobustFusion):
         raise InputError(f"This needs a fit of RobustFusion, not of {type(fit.model).__name__}.")
-    fit.scene._require_one_step()
-    piece = fit._piece(0)
-    if piece.dry:
+    fit.scene.require_one_step()
+    estimate = fit.estimate_at(0)
+    if estimate.dry:
         raise InputError("The step is dry everywhere, so nothing was sampled. Choose a step with rain.")
-    setup = fit.model._setup(piece.seen, piece.groups)
-    return setup, to_rain(flat_draws(piece.groups["posterior"])["field"].astype(float), setup.scale, 0.0)
+    design = fit.model.design(estimate.seen, estimate.groups)
+    return design, to_rain(flat_draws(estimate.groups["posterior"])["field"].astype(float), design.scale, 0.0)
 
 
 def balanced_loss(fit: Fit, regret: float = 1.0) -> pd.Series:
@@ -35,9 +35,9 @@ def balanced_loss(fit: Fit, regret: float = 1.0) -> pd.Series:
     """
     if not 0 <= regret < np.inf:
         raise InputError(f"regret must be zero or more, not {regret!r}.")
-    setup, rain = lattice_rain(fit)
+    design, rain = lattice_rain(fit)
     lower, median, upper = np.quantile(rain, [0.025, 0.5, 0.975], axis=0)
-    penalty, misfit = rain.var(axis=0).mean(), np.mean((median[setup.cell] - setup.gauges.precip) ** 2)
+    penalty, misfit = rain.var(axis=0).mean(), np.mean((median[design.cell] - design.gauges.precip) ** 2)
     return pd.Series({"P": penalty, "G": misfit, "loss": penalty + regret * misfit, "width95": (upper - lower).mean()})
 
 
@@ -45,8 +45,8 @@ def compare_errors(model: RobustFusion, scene: Scene, *, regret: float = 1.0, **
     """The balanced loss of `model` with the errors NN, NT, TN and TT. `sampling` is passed to `fit`."""
     if not isinstance(model, RobustFusion):
         raise InputError(f"compare_errors needs a RobustFusion, not {model!r}.")
-    model._check(scene)
-    scene._require_one_step()
+    model.check_scene(scene)
+    scene.require_one_step()
     variants = (replace(model, errors=errors) for errors in ("NN", "NT", "TN", "TT"))
     rows = {variant.errors: balanced_loss(variant.fit(scene, **sampling), regret) for variant in variants}
     return pd.DataFrame(rows).T.rename_axis("errors")

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import stats
 
 from hyetos.data.scene import Scene
-from hyetos.diagnostics.validation import cross_validate
+from hyetos.diagnostics.cross_validation import cross_validate
 from hyetos.errors import InputError
-from hyetos.models.moisture_flux import MoistureFlux
+from hyetos.models.moisture_flux.model import MoistureFlux
 
 
 @dataclass(frozen=True, eq=False)

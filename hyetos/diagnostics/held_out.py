@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from hyetos.diagnostics.folds import make_folds
 from hyetos.diagnostics.validation import HeldOut, fold_jobs
 from hyetos.errors import InputError
-from hyetos.models.base import BayesianModel
-from hyetos.models.fit import Fit
+from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.fit import Fit
 from hyetos.progress import track
 
 MEMBERS = 300
@@ -38,16 +38,16 @@ class HeldOutCheck:
     def of(cls, fit: Fit, step: int, others: int = 4) -> Self | None:
         """Five folds at the step and at the wettest `others`. None where too few gauges can be held out."""
         scene, model = fit.scene, fit.model
-        by_rain = np.argsort(-np.nansum(scene._readings, axis=1), kind="stable")
+        by_rain = np.argsort(-np.nansum(scene.readings, axis=1), kind="stable")
         steps = [
             step,
-            *[index for index in by_rain if index != step and np.nansum(scene._readings[index]) > 0][:others],
+            *[index for index in by_rain if index != step and np.nansum(scene.readings[index]) > 0][:others],
         ]
         time = None if scene.times is None else scene.times[steps]
         try:
             folds = make_folds(scene, min(_FOLDS, scene.gauges.sizes["station"]), 1, fit.seed)
-            jobs = fold_jobs(model, scene, folds, time, model._fold_sampling(seed=fit.seed), MEMBERS)
-            shown = track(jobs, "Checking held-out gauges", fit._sampling.progressbar)
+            jobs = fold_jobs(model, scene, folds, time, model.fold_sampling(seed=fit.seed), MEMBERS)
+            shown = track(jobs, "Checking held-out gauges", fit.sampling.progressbar)
             parts = [part for job in shown for part in job.predictions(joint=isinstance(model, BayesianModel))]
         except InputError:
             return None
@@ -72,7 +72,7 @@ class HeldOutCheck:
         A member stands in for the held-out reading alone, so under a right model the pair has its true distribution.
         """
         scene = self.fit.scene
-        xy, roots, lags, halves = scene._gauge_sites.xy, np.sqrt(scene._readings[self.step]), [], []
+        xy, roots, lags, halves = scene.gauge_sites.xy, np.sqrt(scene.readings[self.step]), [], []
         for part in self.parts:
             values = np.vstack([roots[part.stations], np.sqrt(np.asarray(part.prediction.members))])
             known = np.isfinite(values).all(axis=0)
@@ -97,7 +97,7 @@ class HeldOutCheck:
         # A dry reading ties with the dry members, so its place among them is only chance.
         flagged &= (rows["observed"] > 0) | (rows["prob_wet"] > 1 - 2 / MEMBERS)
         table = rows[["observed", "mean", "lower", "upper"]]
-        posterior = self.fit._piece(self.step).groups.get("posterior")
+        posterior = self.fit.estimate_at(self.step).groups.get("posterior")
         if posterior and "suspect" in posterior:
             table = table.assign(broken=posterior["suspect"].mean(["chain", "draw"]).to_series())
             flagged |= table["broken"] > 0.5

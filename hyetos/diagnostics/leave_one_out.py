@@ -9,9 +9,9 @@ import xarray as xr
 from scipy.special import ndtri
 
 from hyetos.errors import ConvergenceWarning, InputError
+from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.fit import Fit, fit_scene
 from hyetos.inference.intervals import normal_interval_logp
-from hyetos.models.base import BayesianModel
-from hyetos.models.fit import Fit, fit_scene
 from hyetos.progress import track
 
 _MEMBERS, _COPIES = 250, 160
@@ -65,16 +65,16 @@ def loo(fit: Fit, *, refits: int = 20, progressbar: bool = False) -> Any:
 
 def refitted_log_probability(fit: Fit, reading: int) -> float:
     """The log probability of one reading under a fit without it. Readings count as in `idata`."""
-    step, station = np.argwhere(np.isfinite(fit.scene._readings))[reading]
-    scene, step = (fit.scene, step) if fit.model._series else (fit.scene._step(step), 0)
-    place = np.isfinite(scene._readings[step, :station]).sum()
-    lower, upper = (bounds[place] for bounds in scene._step(step)._observations().interval())
-    readings = scene._readings.copy()
+    step, station = np.argwhere(np.isfinite(fit.scene.readings))[reading]
+    scene, step = (fit.scene, step) if fit.model.fits_series else (fit.scene.step(step), 0)
+    place = np.isfinite(scene.readings[step, :station]).sum()
+    lower, upper = (bounds[place] for bounds in scene.step(step).observations().interval())
+    readings = scene.readings.copy()
     readings[step, station] = np.nan
-    rest = scene._replace(gauges=scene.gauges.copy(data={"precip": readings.reshape(scene.gauges["precip"].shape)}))
-    refit = fit_scene(fit.model, rest, fit.model._fold_sampling(seed=fit.seed), check=False)
-    copies = scene._gauge_sites[np.full(_COPIES, station)]
-    members = refit._predict_step(copies, step, _MEMBERS, fit.seed, joint=False).members
+    rest = scene.replace(gauges=scene.gauges.copy(data={"precip": readings.reshape(scene.gauges["precip"].shape)}))
+    refit = fit_scene(fit.model, rest, fit.model.fold_sampling(seed=fit.seed), check=False)
+    copies = scene.gauge_sites[np.full(_COPIES, station)]
+    members = refit.predict_step(copies, step, _MEMBERS, fit.seed, joint=False).members
     return interval_log_probability(np.asarray(members).ravel(), lower, upper)
 
 

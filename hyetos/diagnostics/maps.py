@@ -9,7 +9,7 @@ from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.diagnostics.figure import Figure
 from hyetos.errors import InputError
-from hyetos.models.fit import Fit
+from hyetos.fitting.fit import Fit
 
 RAIN_COLOURS = "YlGnBu"
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9")  # colour-blind safe
@@ -29,7 +29,7 @@ def notice(text: str) -> Figure:
 
 def wettest_step(scene: Scene) -> int:
     """The step with the largest gauge total or, without gauges, the first."""
-    return int(np.nansum(scene._readings, axis=1).argmax())
+    return int(np.nansum(scene.readings, axis=1).argmax())
 
 
 def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, truth: Any = None) -> Figure:
@@ -46,7 +46,7 @@ def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, tru
             offered = scene if rain is None else scene.sel(time=rain["time"].values)
             time = offered.gauges["time"].values[wettest_step(offered)]
         scene = scene.sel(time=time)
-        scene._require_one_step()
+        scene.require_one_step()
         time = scene.gauges["time"].values[0]
     if rain is None:
         rain = fit.predict(time=time)
@@ -55,14 +55,14 @@ def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, tru
             raise InputError(f"The prediction has no step at {time}. Choose one of its own.")
         rain = rain.sel(time=time)
     canvas = Canvas(scene, rain)
-    gauges = scene._observations()
+    gauges = scene.observations()
 
     amounts: dict[str, Any] = {}
     if truth is not None:
         amounts["Truth"] = np.reshape(np.asarray(truth), rain["precip_mean"].shape)
     source = next(iter(scene.grids), None)
     label = f"Input: {plain(source)} and gauges" if source else "Input: gauges"
-    amounts[label] = scene._layer(source, canvas.sites) if source else np.full(len(canvas.sites), np.nan)
+    amounts[label] = scene.layer(source, canvas.sites) if source else np.full(len(canvas.sites), np.nan)
     amounts["Predictive mean"] = rain["precip_mean"].values
     shown = PowerNorm(0.5, 0, upper_limit(gauges.precip, *amounts.values()))
     panels: list[tuple[Any, ...]] = [(title, values, RAIN_COLOURS, shown, "mm") for title, values in amounts.items()]
@@ -100,9 +100,9 @@ class Canvas:
         self._crs = rain["crs"].attrs["crs_wkt"] if "crs" in rain.coords else ""
         self._gridded = "station" not in rain.dims
         x, y = np.meshgrid(self._x, self._y) if self._gridded else (self._x, self._y)
-        self.sites = Sites(x.ravel(), y.ravel(), self._crs, scene._plane)
+        self.sites = Sites(x.ravel(), y.ravel(), self._crs, scene.plane)
         in_km = rain["x"].attrs.get("units") in ("km", "kilometer") if not self._geographic else False
-        self._unit = 1.0 if self._geographic or in_km else scene._plane.km_per_unit
+        self._unit = 1.0 if self._geographic or in_km else scene.plane.km_per_unit
         self._aspect = 1 / np.cos(np.radians(self._y.mean())) if self._geographic else 1.0
         self.tallness = float(np.clip(self._aspect * np.ptp(self._y) / (np.ptp(self._x) or 1), 0.5, 1.4))
 

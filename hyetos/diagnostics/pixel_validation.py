@@ -13,11 +13,11 @@ from hyetos.data.scene import Scene
 from hyetos.diagnostics.scores import score_readings, summarise
 from hyetos.diagnostics.validation import CrossValidation
 from hyetos.errors import InputError
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.estimate import Estimate, derive_seed
+from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import Sampling, single_threaded
-from hyetos.models.base import Model
-from hyetos.models.piece import Piece, derive_seed
-from hyetos.models.prediction import Prediction, Request
-from hyetos.models.satellite_merger import SatelliteMerger
+from hyetos.models.satellites.model import SatelliteMerger
 from hyetos.models.satellites.sensors import GAUGES, Sensor, evenly
 from hyetos.progress import track
 
@@ -49,11 +49,11 @@ def validate_pixels(
         raise InputError(f"To hold out pixels, folds must be a whole number from 2 to 1,000, not {folds!r}.")
     if not 2 <= members <= limits.MAX_MEMBERS:
         raise InputError(f"members must be between 2 and {limits.MAX_MEMBERS:,}, not {members}.")
-    steps = np.arange(scene._step_count) if time is None else scene._find_steps(time)
+    steps = np.arange(scene.step_count) if time is None else scene.find_steps(time)
     jobs = [(step, fold) for step in steps for fold in range(int(folds))]
     tables = []
     for step, fold in track(jobs, "Cross-validating", progress):
-        tables += _run(model, scene._step(step), fold, int(folds), hold_out == "wet_pixels", sampling, members)
+        tables += _run(model, scene.step(step), fold, int(folds), hold_out == "wet_pixels", sampling, members)
     if not tables:
         kind = hold_out.replace("_", " ")
         raise InputError(f"The scene has no {kind} to hold out. Add a grid or a swath, or choose a step with rain.")
@@ -78,25 +78,25 @@ def hide(scene: Scene, held: dict[str, np.ndarray]) -> Scene:
     grids, swaths = dict(scene.grids), dict(scene.swaths)
     for name, hidden in held.items():
         if name in grids:
-            values = np.where(hidden, np.nan, scene._field(name).values.ravel())
+            values = np.where(hidden, np.nan, scene.field(name).values.ravel())
             grids[name] = grids[name].copy(data=values.reshape(grids[name].shape))
         else:
             values = swaths[name]["precip"].values.flatten()
             values[np.flatnonzero(np.isfinite(values))[hidden]] = np.nan
             precip = swaths[name]["precip"]
             swaths[name] = swaths[name].assign(precip=precip.copy(data=values.reshape(precip.shape)))
-    return scene._replace(grids=grids, swaths=swaths)
+    return scene.replace(grids=grids, swaths=swaths)
 
 
 def _run(
     model: SatelliteMerger, scene: Scene, fold: int, folds: int, wet_only: bool, sampling: Sampling, members: int
 ) -> list[pd.DataFrame]:
     time = None if scene.times is None else scene.times[0]
-    sensors = [sensor for sensor in model._sensors(scene) if sensor.name != GAUGES]
+    sensors = [sensor for sensor in model.sensors(scene) if sensor.name != GAUGES]
     labels = pixel_folds(sensors, folds, np.random.default_rng(derive_seed(sampling.seed, time, "pixel folds")))
     held = {sensor.name: own == fold for sensor, own in zip(sensors, labels, strict=True)}
     training = hide(scene, held)
-    remaining = [sensor.name for sensor in model._sensors(training)]
+    remaining = [sensor.name for sensor in model.sensors(training)]
     scored = {}
     for sensor in sensors:
         pixels = np.flatnonzero(held[sensor.name])
@@ -105,15 +105,15 @@ def _run(
             scored[sensor] = evenly(pixels, _MOST_SCORED)
     if not scored:
         return []
-    piece, tables = Piece.fit(model, training, sampling), []
+    estimate, tables = Estimate.fit(model, training, sampling), []
     request = Request(np.random.default_rng(derive_seed(sampling.seed, time, f"pixels {fold}")), members, joint=False)
     for sensor, pixels in scored.items():
         sites = sensor.places(pixels)
-        if piece.dry:
+        if estimate.dry:
             prediction = Prediction.dry(len(sites), members)
         else:
             with single_threaded():
-                predictive = model._predictive(piece.seen, piece.groups)
+                predictive = model.predictive(estimate.seen, estimate.groups)
                 prediction = predictive.reading(remaining.index(sensor.name), sites, request, wet_only)
         when = {} if time is None else {"time": time}
         where = pd.DataFrame({"fold": fold, **when, "sensor": sensor.name, "x": sites.x, "y": sites.y})

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hyetos.errors import InputError
-from hyetos.models.prediction import Prediction
+from hyetos.fitting.prediction import Prediction
 
 EXTREME_QUANTILE = 0.85
 _STRATA = {"amount": ("observed", "mm", (0, 1, 2.5, 5, 10, 20)), "distance": ("nearest_km", "km", (2.5, 5, 10, 20))}

@@ -17,10 +17,10 @@ from hyetos.diagnostics.comparison import labels_for
 from hyetos.diagnostics.leave_one_out import loo
 from hyetos.display import html_summary
 from hyetos.errors import InputError
+from hyetos.fitting.fit import Fit
+from hyetos.fitting.labelling import join_steps, step_dataset
+from hyetos.fitting.prediction import Prediction
 from hyetos.inference.sampling import spread_indices
-from hyetos.models.fit import Fit
-from hyetos.models.layout import join_steps, step_dataset
-from hyetos.models.prediction import Prediction
 
 _POOL = 400  # members behind the quantiles
 _NEGLIGIBLE = 0.5 / _POOL
@@ -42,15 +42,15 @@ class Stack:
     ) -> xr.Dataset:
         """The mixture's prediction, in the form of `Fit.predict`. Each member comes whole from one of the fits."""
         first = next(iter(self.fits.values()))
-        scene, seed = first.scene, first.model._sampling(seed=seed).seed
+        scene, seed = first.scene, first.model.sampling_options(seed=seed).seed
         target = choose_target(scene, at, resolution)
-        steps = np.arange(scene._step_count) if time is None else scene._find_steps(time)
+        steps = np.arange(scene.step_count) if time is None else scene.find_steps(time)
         limits.check_result(len(target.sites), steps.size, members)
         limits.check_result(len(target.sites), 1, members + _POOL)
         maps = [step_dataset(self._mixture(target.sites, step, members, seed), target, None) for step in steps.tolist()]
         if scene.times is not None:
             maps = [rain.expand_dims(time=scene.times[[step]]) for rain, step in zip(maps, steps, strict=True)]
-        parts = {label: fit.model._to_record() | {"weight": self.weights[label]} for label, fit in self.fits.items()}
+        parts = {label: fit.model.to_record() | {"weight": self.weights[label]} for label, fit in self.fits.items()}
         made = {"model": "stack", "settings": json.dumps(parts), "seed": seed, "hyetos_version": hyetos.__version__}
         return join_steps(maps).assign_attrs(made)
 
@@ -60,7 +60,7 @@ class Stack:
         shares = np.diff(np.round(count * np.append(0, weights.cumsum()))).astype(int)
         mean, square, wet, pool = *np.zeros((3, len(sites))), []
         for number, (label, weight) in enumerate(weights.items()):
-            part = self.fits[label]._predict_step(sites, step, shares[number], seed + number, joint=members > 0)
+            part = self.fits[label].predict_step(sites, step, shares[number], seed + number, joint=members > 0)
             mean += weight * part.mean
             square += weight * (part.mean**2 + np.asarray(part.sd) ** 2)
             wet += weight * np.asarray(part.prob_wet)

@@ -11,9 +11,9 @@ from hyetos.diagnostics.maps import wettest_step
 from hyetos.diagnostics.paired import clustered_mean
 from hyetos.display import html_summary
 from hyetos.errors import InputError
-from hyetos.models.base import BayesianModel
-from hyetos.models.coverage import describe_step
-from hyetos.models.fit import Fit
+from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.fit import Fit
+from hyetos.fitting.gaps import describe_step
 
 type Level = Literal["pass", "caution", "fail"]
 
@@ -69,21 +69,21 @@ def judge(fit: Fit, check: HeldOutCheck | None) -> Verdict:
 
 
 def _chains(fit: Fit) -> list[Finding]:
-    sampled, options = [piece for piece in fit._pieces if not piece.dry], fit._sampling
+    sampled, options = [estimate for estimate in fit.estimates if not estimate.dry], fit.sampling
     if not sampled:
         return [Finding("pass", "No input shows any rain, so nothing was sampled and the map is dry.")]
-    if failed := [piece for piece in sampled if piece.convergence.problems()]:
-        worst = min(failed, key=lambda piece: piece.convergence.ess_bulk_min)
+    if failed := [estimate for estimate in sampled if estimate.convergence.problems()]:
+        worst = min(failed, key=lambda estimate: estimate.convergence.ess_bulk_min)
         share = f" in {len(failed)} of {len(sampled)} steps; worst" if len(sampled) > 1 else ""
         text = f"The sampler has not converged{share}{describe_step(worst.scene)}: "
-        usual = fit.model._sampling(seed=0)
+        usual = fit.model.sampling_options(seed=0)
         draws, tune = max(4 * options.draws, usual.draws), max(2 * options.tune, usual.tune)
         remedy = f"Fit again with draws={draws}, tune={tune} and chains={max(options.chains, 4)}."
         if options.sampler != usual.sampler:
             remedy += " Or use the model's default sampler."
         return [Finding("fail", text + "; ".join(worst.convergence.problems()) + ".", remedy)]
-    rhat = max(piece.convergence.rhat_max for piece in sampled)
-    ess = min(piece.convergence.ess_bulk_min for piece in sampled)
+    rhat = max(estimate.convergence.rhat_max for estimate in sampled)
+    ess = min(estimate.convergence.ess_bulk_min for estimate in sampled)
     found = [Finding("pass", f"The sampler converged: R-hat is at most {rhat:.3f}, and bulk ESS at least {ess:,.0f}.")]
     if options.chains == 1:
         found.append(Finding("caution", "One chain cannot show that it missed a mode.", "Fit again with chains=4."))

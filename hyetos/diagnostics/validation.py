@@ -12,17 +12,16 @@ from scipy.spatial import KDTree
 
 from hyetos.data import limits
 from hyetos.data.scene import Scene
-from hyetos.diagnostics.folds import make_folds
 from hyetos.diagnostics.scores import extremes, score_readings, summarise
 from hyetos.display import html_summary
 from hyetos.errors import DataWarning, InputError
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.estimate import derive_seed
+from hyetos.fitting.fit import fit_scene
+from hyetos.fitting.prediction import Prediction
 from hyetos.inference.sampling import Sampling
-from hyetos.models.base import Model, model_from
-from hyetos.models.fit import fit_scene
-from hyetos.models.piece import derive_seed
-from hyetos.models.prediction import Prediction
 from hyetos.progress import track
-from hyetos.workers import Outcome, Pool, open_pool
+from hyetos.workers import Outcome, Pool
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +48,11 @@ class CrossValidation:
         return pd.DataFrame({"all": self.scores, "extremes": self.extreme_scores}).T
 
     def __repr__(self) -> str:
-        return f"Cross-validation of {self.model._call()}\n{self._table().to_string(float_format='{:.4g}'.format)}"
+        table = self._table().to_string(float_format="{:.4g}".format)
+        return f"Cross-validation of {self.model.constructor_call()}\n{table}"
 
     def _repr_html_(self) -> str:
-        title = html_summary(f"Cross-validation of {self.model._call()}", ())
+        title = html_summary(f"Cross-validation of {self.model.constructor_call()}", ())
         return title + self._table().to_html(float_format="{:.4g}".format)
 
 
@@ -81,23 +81,23 @@ class FoldJob:
 
     def predictions(self, joint: bool = False) -> Iterator[HeldOut]:
         scene, seed = self.scene, self.sampling.seed
-        training = scene._take_stations(np.setdiff1d(np.arange(scene.gauges.sizes["station"]), self.held))
+        training = scene.take_stations(np.setdiff1d(np.arange(scene.gauges.sizes["station"]), self.held))
         fit = fit_scene(self.model, training, self.sampling, check=False)
         for step in self.scored:
-            held = self.held[np.isfinite(scene._readings[step, self.held])]
+            held = self.held[np.isfinite(scene.readings[step, self.held])]
             if held.size == 0:
                 continue
-            time, sites = None if scene.times is None else scene.times[step], scene._gauge_sites[held]
-            prediction = fit._predict_step(sites, step, self.members, seed, joint)
+            time, sites = None if scene.times is None else scene.times[step], scene.gauge_sites[held]
+            prediction = fit.predict_step(sites, step, self.members, seed, joint)
             rng = np.random.default_rng(derive_seed(seed, time, f"pit {self.fold}"))
-            known = training._gauge_sites.xy[np.isfinite(training._readings[step])]
+            known = training.gauge_sites.xy[np.isfinite(training.readings[step])]
             labels = {
                 "fold": self.fold,
                 **({} if time is None else {"time": time}),
                 "station": scene.gauges["station"].values[held],
                 "nearest_km": KDTree(known).query(sites.xy)[0],
             }
-            scores = score_readings(scene._readings[step, held], prediction, rng)
+            scores = score_readings(scene.readings[step, held], prediction, rng)
             yield HeldOut(held, prediction, pd.DataFrame(labels).join(scores))
 
 
@@ -110,21 +110,21 @@ def fold_jobs(
     model: Model, scene: Scene, folds: list[np.ndarray], time: Any, sampling: Sampling, members: int
 ) -> list[FoldJob]:
     """The fits that cross-validation needs. Those with too few gauges left are skipped, with a warning."""
-    model._check(scene)
+    model.check_scene(scene)
     check_members(members)
-    steps = np.arange(scene._step_count) if time is None else scene._find_steps(time)
-    parts = [(scene, steps)] if model._series else [(scene._step(step), np.array([0])) for step in steps]
+    steps = np.arange(scene.step_count) if time is None else scene.find_steps(time)
+    parts = [(scene, steps)] if model.fits_series else [(scene.step(step), np.array([0])) for step in steps]
     jobs, skipped = [], 0
     for part, scored in parts:
-        present = np.isfinite(part._readings)
+        present = np.isfinite(part.readings)
         for fold, held in enumerate(folds):
             if not present[np.ix_(scored, held)].any():
                 continue
-            if np.delete(present.any(axis=0), held).sum() < model._min_gauges:
+            if np.delete(present.any(axis=0), held).sum() < model.min_gauges:
                 skipped += 1
             else:
                 jobs.append(FoldJob(model, part, fold, held, scored, sampling, members))
-    shortage = f"{type(model).__name__} needs a minimum of {model._min_gauges} gauges"
+    shortage = f"{type(model).__name__} needs a minimum of {model.min_gauges} gauges"
     if not jobs:
         raise InputError(f"No fold has both readings to score and enough gauges left: {shortage}. Use more folds.")
     if skipped:
@@ -136,56 +136,8 @@ def run_folds(jobs: list[FoldJob], pool: Pool, title: str, progressbar: bool) ->
     """The jobs' rows, in their order wherever they ran. The first failure is raised."""
 
     def prepare(index: int) -> FoldJob:
-        return replace(jobs[index], scene=jobs[index].scene._portable())
+        return replace(jobs[index], scene=jobs[index].scene.portable())
 
     ended: Iterable[tuple[int, Outcome]] = pool.run(FoldJob.run, range(len(jobs)), prepare)
     tables = {index: outcome.result() for index, outcome in track(ended, title, progressbar, len(jobs))}
     return pd.concat([tables[index] for index in range(len(jobs))], ignore_index=True)
-
-
-def cross_validate(
-    model: Model | str,
-    scene: Scene,
-    folds: Any = 5,
-    *,
-    hold_out: str = "gauges",
-    time: Any = None,
-    repeats: int = 20,
-    members: int = 400,
-    seed: int = 0,
-    workers: int | None = None,
-    scheduler: Any = None,
-    progressbar: bool = False,
-    **sampling: Any,
-) -> CrossValidation:
-    """Refit without each fold's stations, at all times, and score the predictions for them.
-
-    Parameters
-    ----------
-    folds
-        A number k: with the ids sorted as text, station i is in fold i mod k. "loo": each station alone.
-        "drop25" or "drop50": that share of the stations at random, `repeats` times. "blocks": five compact
-        regions. Or one's own: lists of stations, or a label for each station as a mapping or the name of
-        a column of the gauge table. Stations labelled "train" are never held out.
-    hold_out
-        "gauges"; or, for `SatelliteMerger`, the sensors' "pixels" in k random folds. "wet_pixels" scores only the
-        wet ones, each against its prediction given that it is wet.
-    time
-        The steps to score; by default all. A series model is still fitted on all of them.
-    members
-        The number of predictive draws behind the CRPS and the PIT.
-    workers, scheduler
-        Spread the gauges' folds over this many local processes, or over the Dask scheduler at this address.
-    sampling
-        `draws`, `tune`, `chains`, `cores` and `sampler`, as for `fit`.
-    """
-    model = model_from(model)
-    model._check(scene)
-    options = model._fold_sampling(seed=seed, **sampling)
-    if hold_out != "gauges":
-        from hyetos.diagnostics.pixel_validation import validate_pixels
-
-        return validate_pixels(model, scene, hold_out, folds, time, options, members, progressbar)
-    jobs = fold_jobs(model, scene, make_folds(scene, folds, repeats, options.seed), time, options, members)
-    with open_pool(workers, scheduler) as pool:
-        return CrossValidation(model, run_folds(jobs, pool, "Cross-validating", progressbar))

@@ -7,8 +7,8 @@ import numpy as np
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import wettest_step
 from hyetos.errors import InputError
+from hyetos.fitting.fit import Fit
 from hyetos.models.classical.kriging import OK, variogram_from
-from hyetos.models.fit import Fit
 from hyetos.spatial.variogram import BEARINGS, Empirical, empirical_variogram, residuals
 
 _STYLES = (("#0072B2", "o"), ("#E69F00", "s"), ("#009E73", "^"), ("#CC79A7", "D"))
@@ -23,11 +23,11 @@ def plot_variograms(fit: Fit, *, time: Any = None) -> Figure:
         raise InputError("plot_variograms needs a fit of OK or KED, such as hy.OK().fit(scene).")
     if time is not None:
         fit = fit.sel(time=time)
-        fit.scene._require_one_step()
-    piece = fit._piece(wettest_step(fit.scene))
-    model, gauges = variogram_from(piece.groups["variogram"]), piece.seen._observations()
-    assert isinstance(piece.model, OK)
-    places, values = gauges.sites.xy, residuals(gauges.precip, piece.model._drift(piece.seen, gauges.sites))
+        fit.scene.require_one_step()
+    estimate = fit.estimate_at(wettest_step(fit.scene))
+    model, gauges = variogram_from(estimate.groups["variogram"]), estimate.seen.observations()
+    assert isinstance(estimate.model, OK)
+    places, values = gauges.sites.xy, residuals(gauges.precip, estimate.model.drift(estimate.seen, gauges.sites))
 
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     overall, directional, indicator = figure.subplots(1, 3, sharex=True)
@@ -45,7 +45,7 @@ def plot_variograms(fit: Fit, *, time: Any = None) -> Figure:
     indicator.set(title="Indicator of rain", ylabel="Semivariance")
     for axes in figure.axes:
         axes.set(xlabel="Lag (km)", xlim=(0, lags[-1]), ylim=(0, None))
-    when = "" if piece.scene.times is None else f", {piece.scene.times[0]:%Y-%m-%d %H:%M} UTC"
+    when = "" if estimate.scene.times is None else f", {estimate.scene.times[0]:%Y-%m-%d %H:%M} UTC"
     shape = "" if model.ratio == 1 else f", ratio {model.ratio:.2g} at {model.bearing:.0f}°"
     figure.suptitle(
         f"{type(fit.model).__name__}{when}: {model.family}, sill {model.sill:.3g} mm², "

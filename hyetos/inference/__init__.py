@@ -1,13 +1,5 @@
 """Distributions and step methods for any PyMC model. The submodules are internal."""
 
-from hyetos.lazy_names import lazy_getattr
+import lazy_loader as _lazy
 
-_HOMES = {
-    "PCDegreesOfFreedom": ".pc_distribution",
-    "NuStep": ".nu_step",
-    "ICAR": ".icar",
-    "VonMisesField": ".von_mises_field",
-    "Mars": ".mars_model",
-}
-__all__ = list(_HOMES)
-__getattr__ = lazy_getattr(__name__, _HOMES)
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

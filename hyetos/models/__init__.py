@@ -1,1 +1,1 @@
-"""The model zoo: one model a file."""
+"""The zoo: a folder for each Bayesian model, and one for the classical estimators."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyetos.data.output import OUTPUT_FORMAT
+from hyetos.data.write.output import OUTPUT_FORMAT
 from hyetos.errors import DataWarning, InputError
-from hyetos.models.prediction import QUANTILES
+from hyetos.fitting.prediction import QUANTILES
 from hyetos.products.cell_weights import CellWeights, grid_axes
 from hyetos.products.exceedance import checked_thresholds, share_above
 from hyetos.products.polygons import read_catchments

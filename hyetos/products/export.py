@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hyetos.data.atomic import PathLike, atomic_path, check_writable
-from hyetos.data.output import OUTPUT_FORMAT, write_csv, write_netcdf
+from hyetos.data.write.atomic import PathLike, atomic_path, check_writable
+from hyetos.data.write.output import OUTPUT_FORMAT, write_csv, write_netcdf
 from hyetos.errors import InputError, require
 from hyetos.products.cell_weights import grid_axes
 

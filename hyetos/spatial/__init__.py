@@ -1,7 +1,5 @@
 """Numerics on plain arrays. The variograms are public; the submodules are internal."""
 
-from hyetos.lazy_names import lazy_getattr
+import lazy_loader as _lazy
 
-_HOMES = dict.fromkeys(("Variogram", "empirical_variogram", "fit_variogram"), ".variogram")
-__all__ = list(_HOMES)
-__getattr__ = lazy_getattr(__name__, _HOMES)
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)

@@ -14,7 +14,7 @@ import xarray as xr
 
 import hyetos as hy
 from hyetos.archive import stores
-from hyetos.data.simulate import simulate_storm
+from hyetos.datasets.storm import simulate_storm
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.ConvergenceWarning", "ignore:The CRS of the catchments")
 

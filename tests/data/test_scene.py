@@ -17,7 +17,7 @@ def test_distances_are_those_on_the_ellipsoid(lon, lat):
     lons, lats = (lon + rng.uniform(-4, 4, 8) + 180) % 360 - 180, lat + rng.uniform(-3, 3, 8)
     first, second = np.triu_indices(8, 1)
     metres = pyproj.Geod(ellps="WGS84").inv(lons[first], lats[first], lons[second], lats[second])[2]
-    np.testing.assert_allclose(pdist(hy.Scene(gauges(lons, lats))._gauge_sites.xy), metres / 1000, rtol=2e-3)
+    np.testing.assert_allclose(pdist(hy.Scene(gauges(lons, lats)).gauge_sites.xy), metres / 1000, rtol=2e-3)
 
 
 def test_steps_are_chosen_by_time_list_or_slice():

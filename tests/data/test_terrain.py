@@ -65,8 +65,8 @@ def test_flat_ground_has_no_aspect():
 
 def test_values_at_sites_are_interpolated_and_missing_off_the_dem():
     scene = hy.Scene(dem=in_km(lambda east, north: 2000 + 20 * east - 10 * north))
-    sites = Sites(np.array([500_400.0, 9e5]), np.array([1e6, 1e6]), scene.dem.attrs["crs"], scene._plane)
-    inside, outside = Terrain.of(scene.dem, scene._plane, 2.0).at(sites).T
+    sites = Sites(np.array([500_400.0, 9e5]), np.array([1e6, 1e6]), scene.dem.attrs["crs"], scene.plane)
+    inside, outside = Terrain.of(scene.dem, scene.plane, 2.0).at(sites).T
     np.testing.assert_allclose(inside, [2008, 20, -10], rtol=1e-3)
     assert np.isnan(outside).all()
 

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning")
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Crashing(hy.IDW):
-    def _estimate(self, scene, sampling):
+    def estimate(self, scene, sampling):
         raise ZeroDivisionError("no reason")
 
 

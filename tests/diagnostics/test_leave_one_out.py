@@ -9,7 +9,7 @@ from scipy import stats
 import hyetos as hy
 from hyetos.diagnostics.leave_one_out import interval_log_probability, refitted_log_probability
 from hyetos.diagnostics.stacking import Stack
-from hyetos.models.base import model_from
+from hyetos.fitting.contracts import model_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.ConvergenceWarning", "ignore::hyetos.DataWarning")
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import hyetos as hy
-from hyetos.data.simulate_swaths import simulate_swaths
+from hyetos.datasets.satellites import simulate_swaths
 from hyetos.diagnostics.pixel_validation import hide, pixel_folds
-from hyetos.models.satellite_merger import SatelliteMerger
+from hyetos.models.satellites.model import SatelliteMerger
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning")
 
@@ -23,12 +23,12 @@ def scene():
 
 
 def test_a_place_is_hidden_from_every_sensor_at_once():
-    sensors = MODEL._sensors(scene())
+    sensors = MODEL.sensors(scene())
     held = {s.name: own == 0 for s, own in zip(sensors, pixel_folds(sensors, 4, np.random.default_rng(0)), strict=True)}
-    for sensor, left in zip(sensors, MODEL._sensors(hide(scene(), held)), strict=True):
+    for sensor, left in zip(sensors, MODEL.sensors(hide(scene(), held)), strict=True):
         assert left.present.size == pytest.approx(0.75 * sensor.present.size, rel=0.08)
         assert all((left.covering(one.places(np.flatnonzero(held[one.name]))) < 0).all() for one in sensors)
-    assert MODEL._sensors(scene())[1].present.size == sensors[1].present.size
+    assert MODEL.sensors(scene())[1].present.size == sensors[1].present.size
 
 
 def test_held_out_pixels_do_not_reach_the_fit():
@@ -47,7 +47,7 @@ def test_held_out_pixels_do_not_reach_the_fit():
 @pytest.mark.parametrize(("hold_out", "least"), [("pixels", 0.0), ("wet_pixels", 0.1)])
 def test_each_pixel_is_scored_once_and_the_intervals_cover(hold_out, least):
     result = hy.cross_validate(MODEL, scene(), 3, hold_out=hold_out, **QUICK)
-    counts = [int((sensor.precip >= least).sum()) for sensor in MODEL._sensors(scene())]
+    counts = [int((sensor.precip >= least).sum()) for sensor in MODEL.sensors(scene())]
     assert result.sensor_scores["n"].to_dict() == dict(zip(["tmi", "amsu"], counts, strict=True))
     assert result.scores["cover90"] == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / sum(counts)))
     assert "amsu" in repr(result)

@@ -7,7 +7,7 @@ import pytest
 
 import hyetos as hy
 from hyetos.diagnostics.held_out import HeldOutCheck
-from hyetos.models.base import model_from
+from hyetos.fitting.contracts import model_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.ConvergenceWarning", "ignore::hyetos.DataWarning")
 
@@ -54,16 +54,16 @@ def test_a_good_fit_passes_and_a_short_or_stuck_chain_fails():
     assert hy.diagnostics.verdict(fit).level == "pass"
     short = hy.diagnostics.verdict(hy.KrigingBlend().fit(scene(), seed=1, draws=10, tune=0))
     assert short.level == "fail" and "draws=250" in short.findings[0].remedy
-    for values in fit._piece(0).groups["posterior"].data_vars.values():
+    for values in fit.estimate_at(0).groups["posterior"].data_vars.values():
         values[0] = values[0, 0]
-    del fit._piece(0).convergence
+    del fit.estimate_at(0).convergence
     assert hy.diagnostics.verdict(fit).level == "fail"
 
 
 def test_a_parameter_that_is_stuck_in_every_chain_fails():
     fit = hy.KrigingBlend().fit(scene(), seed=1)
-    fit._piece(0).groups["posterior"]["range_km"][:] = np.arange(4)[:, None] + 30
-    del fit._piece(0).convergence
+    fit.estimate_at(0).groups["posterior"]["range_km"][:] = np.arange(4)[:, None] + 30
+    del fit.estimate_at(0).convergence
     assert hy.diagnostics.verdict(fit).level == "fail"
 
 
@@ -77,7 +77,7 @@ def test_the_variogram_check_passes_a_sound_model_and_catches_a_rough_one():
     @dataclass(frozen=True, kw_only=True, repr=False)
     class Rough(hy.OK):
         def _krige(self, *arguments):
-            mean, variance = super()._krige(*arguments)
+            mean, variance = super().krige(*arguments)
             return mean, 30 * variance
 
     def excess(model):

@@ -10,7 +10,7 @@ from scipy import stats
 import hyetos as hy
 from hyetos.diagnostics.folds import make_folds
 from hyetos.diagnostics.scores import score_readings, summarise
-from hyetos.models.prediction import Prediction
+from hyetos.fitting.prediction import Prediction
 
 
 @cache

@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import i0, i1
 
 import hyetos as hy
-from hyetos.inference.collapsed import Bounded
-from hyetos.inference.direction_kernel import DirectionKernel, DirectionProblem, FieldKernel
-from hyetos.inference.von_mises_field import VonMisesField
+from hyetos.inference.distributions.bounded import Bounded
+from hyetos.inference.distributions.von_mises_field import VonMisesField
+from hyetos.models.moisture_flux.sampler import DirectionKernel, DirectionProblem, FieldKernel
 
 PLACES = np.array([[0.0, 0.0], [20.0, 5.0], [8.0, 30.0]])
 COUPLING = np.array([[0, 1.2, 0.4], [1.2, 0, 0.7], [0.4, 0.7, 0]])

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from hyetos.errors import InputError
-from hyetos.inference.icar import ICAR
+from hyetos.inference.distributions.icar import ICAR
 from hyetos.spatial.rook_lattice import Lattice
 
 # A ring, a pair and a lone cell.

@@ -3,9 +3,9 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from hyetos.inference import pc_prior
-from hyetos.inference.nu_step import NuStep
-from hyetos.inference.pc_distribution import PCDegreesOfFreedom
+from hyetos.inference.distributions import pc_prior
+from hyetos.inference.distributions.pc_distribution import PCDegreesOfFreedom
+from hyetos.inference.steps.nu_step import NuStep
 
 ERRORS = np.random.default_rng(0).standard_t(4, 60)
 both_scales = pytest.mark.parametrize("options", [{}, {"default_transform": None}], ids=["transformed", "natural"])

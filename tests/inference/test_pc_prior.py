@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from hyetos.errors import InputError
-from hyetos.inference import pc_prior
-from hyetos.inference.pc_distribution import PCDegreesOfFreedom
-from hyetos.inference.walks import log_prior_of_tail, tail_prior_table
+from hyetos.inference.adaptation import log_prior_of_tail, tail_prior_table
+from hyetos.inference.distributions import pc_prior
+from hyetos.inference.distributions.pc_distribution import PCDegreesOfFreedom
 
 # By 40-digit quadrature: ν, KLD, log density, P(ν′ < ν).
 NU, KLD, LOG_DENSITY, CDF = np.array(
@@ -89,5 +89,5 @@ def test_draws_follow_the_distribution():
 
 
 def test_the_plain_functions_do_not_load_pymc():
-    check = "import sys, hyetos.inference.pc_prior; sys.exit('pytensor' in sys.modules)"
+    check = "import sys, hyetos.inference.distributions.pc_prior; sys.exit('pytensor' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

@@ -6,9 +6,9 @@ import xarray as xr
 from scipy import special, stats
 
 from hyetos.errors import InputError
-from hyetos.inference.mars import KNOT, ORDER, SIGN, VARIABLE, MarsPrior, Predictors, Spline
-from hyetos.inference.mars_field import MarsField
-from hyetos.inference.reversible_jump import KNOWN_VARIANCE, Errors, Jumper, _project, log_evidence
+from hyetos.inference.distributions.mars import KNOT, ORDER, SIGN, VARIABLE, MarsPrior, Predictors, Spline
+from hyetos.inference.steps.reversible_jump import KNOWN_VARIANCE, Errors, Jumper, _project, log_evidence
+from hyetos.models.satellites.sampler.surface import MarsField
 from hyetos.spatial.predictive_process import PredictiveProcess
 
 X = np.array([0.0, 0.3, 0.55, 1.0])
@@ -148,7 +148,7 @@ def test_a_surface_is_its_hinges_and_is_level_beyond_the_data():
 def test_the_step_works_beside_nuts_and_a_saved_trace_predicts(tmp_path):
     import pymc as pm
 
-    from hyetos.inference.mars_model import Mars
+    from hyetos.inference.steps.mars_model import Mars
 
     def truth(x):
         return 1 + 6 * np.maximum(x[:, 0] - 0.5, 0)

@@ -5,11 +5,11 @@ import importlib.util
 
 from hyetos.diagnostics.figure import Figure
 from hyetos.errors import InputError
-from hyetos.models.fit import Fit
+from hyetos.fitting.fit import Fit
 
 
 def _module(fit: Fit) -> str:
-    return f"{__name__}.{fit.model._name.replace('-', '_')}"
+    return f"{__name__}.{fit.model.registered_name.replace('-', '_')}"
 
 
 def has_panel(fit: Fit) -> bool:

@@ -6,24 +6,24 @@ import numpy as np
 
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import PALETTE, notice, plain, wettest_step
-from hyetos.inference import pc_prior
+from hyetos.fitting.fit import Fit
+from hyetos.inference.distributions import pc_prior
 from hyetos.inference.sampling import flat_draws
-from hyetos.models.censored.setup import Setup
-from hyetos.models.censored_field import CensoredField
-from hyetos.models.fit import Fit
+from hyetos.models.censored.design import Design
+from hyetos.models.censored.model import CensoredField
 
 
 def panel(fit: Fit) -> Figure:
-    piece = fit._piece(wettest_step(fit.scene))
-    if piece.dry:
+    estimate = fit.estimate_at(wettest_step(fit.scene))
+    if estimate.dry:
         return notice("CensoredField: the step is dry, so nothing was fitted")
     assert isinstance(fit.model, CensoredField)
-    setup, draws = fit.model._setup(piece.seen), flat_draws(piece.groups["posterior"])
-    count = 3 if setup.grids else 2
+    design, draws = fit.model.design(estimate.seen), flat_draws(estimate.groups["posterior"])
+    count = 3 if design.grids else 2
     figure = Figure(figsize=(4.4 * count, 4.2), layout="constrained")
     *shifted, tails, gauges = figure.subplots(1, count)
     if shifted:
-        _displacement(shifted[0], setup, draws["shift"])
+        _displacement(shifted[0], design, draws["shift"])
 
     edges = 2 + np.geomspace(0.05, 500, 40)
     tails.hist(np.clip(draws["nu"], *edges[[0, -1]]), edges, weights=np.full(draws["nu"].size, 1 / draws["nu"].size))
@@ -34,15 +34,15 @@ def panel(fit: Fit) -> Figure:
     suspect = draws["suspect"].mean(axis=0)
     order = suspect.argsort()
     style = {"cmap": "magma_r", "vmin": 0, "vmax": 1, "edgecolors": "0.4", "linewidths": 0.4}
-    dots = gauges.scatter(*setup.gauges.sites.xy[order].T, 14 + 50 * suspect[order], suspect[order], **style)
+    dots = gauges.scatter(*design.gauges.sites.xy[order].T, 14 + 50 * suspect[order], suspect[order], **style)
     gauges.set(title="Probability of a broken gauge", xlabel="km east", ylabel="km north")
     gauges.set_aspect("equal", "datalim")
     figure.colorbar(dots, ax=gauges)
     return figure
 
 
-def _displacement(axes: Any, setup: Setup, shifts: np.ndarray) -> None:
-    for number, (name, grid) in enumerate(setup.grids.items()):
+def _displacement(axes: Any, design: Design, shifts: np.ndarray) -> None:
+    for number, (name, grid) in enumerate(design.grids.items()):
         north, east = (shifts[:, number] * grid.cell_km).T
         label = f"{plain(name)}: {east.mean():+.1f} km east, {north.mean():+.1f} km north"
         axes.scatter(east, north, 5, PALETTE[number % len(PALETTE)], alpha=0.4, linewidths=0, label=label)

@@ -4,19 +4,20 @@ import numpy as np
 
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import PALETTE, notice, plain, wettest_step
+from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import flat_draws
-from hyetos.models.fit import Fit
-from hyetos.models.kriging_blend import KrigingBlend, _Regression
+from hyetos.models.kriging.design import Design
+from hyetos.models.kriging.model import KrigingBlend
 from hyetos.spatial.covariance import correlation, network_scales
 from hyetos.spatial.variogram import empirical_variogram
 
 
 def panel(fit: Fit) -> Figure:
-    piece, model = fit._piece(wettest_step(fit.scene)), fit.model
-    if piece.dry:
+    estimate, model = fit.estimate_at(wettest_step(fit.scene)), fit.model
+    if estimate.dry:
         return notice("KrigingBlend: the step is dry, so nothing was fitted")
     assert isinstance(model, KrigingBlend)
-    data, draws = _Regression(model, piece.seen), flat_draws(piece.groups["posterior"])
+    data, draws = Design(model, estimate.seen), flat_draws(estimate.groups["posterior"])
     figure = Figure(figsize=(11, 4), layout="constrained")
     variogram, slopes = figure.subplots(1, 2)
 

@@ -3,11 +3,11 @@
 from hyetos.diagnostics.directions import plot_directions
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import notice, wettest_step
-from hyetos.models.fit import Fit
+from hyetos.fitting.fit import Fit
 
 
 def panel(fit: Fit) -> Figure:
-    piece = fit._piece(wettest_step(fit.scene))
-    if not piece.dry and not piece.dropped:
+    estimate = fit.estimate_at(wettest_step(fit.scene))
+    if not estimate.dry and not estimate.dropped:
         return plot_directions(fit)
     return notice("MoistureFlux: without rain at gauges on the DEM, there is no direction to estimate")

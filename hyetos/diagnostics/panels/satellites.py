@@ -8,11 +8,11 @@ import xarray as xr
 from hyetos.data.sites import Sites
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, plain, upper_limit
-from hyetos.inference.hurdle.kernel import SURFACES
+from hyetos.fitting.estimate import Estimate
+from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import Groups, flat_draws, spread_indices
-from hyetos.models.fit import Fit
-from hyetos.models.piece import Piece
 from hyetos.models.satellites.design import COORDINATES
+from hyetos.models.satellites.sampler.kernel import SURFACES
 
 _COLOURS = {"amount": "#0072B2", "occurrence": "#D55E00"}
 _SYMBOLS = {"amount": r"$\mu_y$", "occurrence": r"$\mu_\pi$"}
@@ -38,29 +38,29 @@ def panel(fit: Fit) -> Figure:
     from matplotlib.colors import PowerNorm
 
     figure = Figure(figsize=(15, 8.5), layout="constrained")
-    wet = [piece for piece in fit._pieces if not piece.dry]
+    wet = [estimate for estimate in fit.estimates if not estimate.dry]
     if not wet:
         return notice("SatelliteMerger: every step is dry, so nothing was fitted")
-    piece = max(wet, key=lambda piece: float(piece.groups["posterior"]["mean_rain"].mean()))
-    times = piece.scene.times
+    estimate = max(wet, key=lambda estimate: float(estimate.groups["posterior"]["mean_rain"].mean()))
+    times = estimate.scene.times
     rain = fit.predict() if times is None else fit.predict(time=times[0]).isel(time=0)
-    canvas, axes = Canvas(piece.scene, rain), figure.subplots(2, 3).ravel()
+    canvas, axes = Canvas(estimate.scene, rain), figure.subplots(2, 3).ravel()
     for ax, name in zip(axes, ("potential_rain", "expected_rain"), strict=False):
         values, title = rain[name].values, name.replace("_", " ").capitalize()
         canvas.draw(ax, values, title, "mm", cmap=RAIN_COLOURS, norm=PowerNorm(0.5, 0, upper_limit(values)))
-    _biases(axes[2], piece.groups["posterior"])
+    _biases(axes[2], estimate.groups["posterior"])
     for ax, surface, unit in zip(axes[3:], SURFACES, ("log mm", "probit"), strict=False):
         title = f"{_SYMBOLS[surface]} and its knots in {_DRAWS_OF_KNOTS} draws"
         canvas.draw(ax, rain[f"{surface}_surface"].values, title, unit, cmap="cividis")
-        _knots(ax, canvas, piece, surface)
-    _counts(axes[5], piece.groups["posterior"])
+        _knots(ax, canvas, estimate, surface)
+    _counts(axes[5], estimate.groups["posterior"])
     figure.suptitle("SatelliteMerger" + ("" if times is None else f", {times[0]:%Y-%m-%d %H:%M} UTC"))
     return figure
 
 
-def _knots(ax: Any, canvas: Canvas, piece: Piece, surface: str) -> None:
+def _knots(ax: Any, canvas: Canvas, estimate: Estimate, surface: str) -> None:
     """A term with hinges on both axes is a dot. One with a hinge on one axis is a tick at the map's edge."""
-    places, plane = knot_places(piece.groups, surface), piece.scene._plane
+    places, plane = knot_places(estimate.groups, surface), estimate.scene.plane
     known, limits = np.isfinite(places), {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     x, y = np.where(known, places, np.median(canvas.sites.xy, axis=0)).T / plane.km_per_unit
     x, y = canvas.position(Sites(x, y, plane.crs, plane))

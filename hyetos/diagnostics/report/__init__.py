@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from hyetos.data.atomic import PathLike, atomic_path, check_writable
+from hyetos.data.write.atomic import PathLike, atomic_path, check_writable
 from hyetos.diagnostics.comparison import Comparison
 from hyetos.diagnostics.report.comparison_page import comparison_page
 from hyetos.diagnostics.report.fit_page import fit_page
 from hyetos.errors import InputError
-from hyetos.models.fit import Fit
+from hyetos.fitting.fit import Fit
 
 
 def report(source: Fit | Comparison, path: PathLike, *, time: Any = None) -> Path:

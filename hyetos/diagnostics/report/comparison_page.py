@@ -57,8 +57,8 @@ def comparison_page(result: Comparison) -> Page:
     if rows["pit"].notna().any():
         caption = "PIT histograms. Flat is calibrated; a U means intervals that are too narrow, and a hump too wide."
         sections["Calibration"] = [page.image(_pit_figure(rows.dropna(subset="pit")), caption)]
-    calls = [(label, model._call()) for label, model in result.models.items()]
-    sections["To reproduce"] = [page.facts([*result._method, page.versions()]), page.facts(calls)]
+    calls = [(label, model.constructor_call()) for label, model in result.models.items()]
+    sections["To reproduce"] = [page.facts([*result.method, page.versions()]), page.facts(calls)]
     return Page("Model comparison", "pass", f"{best} predicts the held-out gauges best.", tuple(findings), sections)
 
 

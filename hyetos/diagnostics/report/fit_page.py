@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hyetos.archive.fingerprint import digest
+from hyetos.data.fingerprint import digest
 from hyetos.diagnostics.held_out import HeldOutCheck
 from hyetos.diagnostics.maps import plot_maps, wettest_step
 from hyetos.diagnostics.panels import has_panel, plot_model
@@ -20,10 +20,10 @@ from hyetos.diagnostics.report.posterior_figures import chain_figures, prior_dra
 from hyetos.diagnostics.scores import extremes, summarise
 from hyetos.diagnostics.trust import judge
 from hyetos.errors import ConvergenceWarning, DataWarning
+from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.estimate import Estimate
+from hyetos.fitting.fit import Fit
 from hyetos.inference.convergence import MAX_RHAT, MIN_ESS
-from hyetos.models.base import BayesianModel
-from hyetos.models.fit import Fit
-from hyetos.models.piece import Piece
 
 _MOST_ROWS, _MOST_TRACES, _FEWEST_DRAWS = 24, 8, 8
 _SCORES = {"n": "Readings", "rmse": "RMSE (mm)", "mae": "MAE (mm)", "bias_percent": "Bias (%)", "crps": "CRPS (mm)"}
@@ -33,41 +33,41 @@ _SCORES |= {"brier": "Brier", "cover90": "90% cover", "width90": "90% width (mm)
 def fit_page(fit: Fit, time: Any) -> Page:
     scene = fit.scene
     if time is not None:
-        scene.sel(time=time)._require_one_step()
-    step = wettest_step(scene) if time is None else int(scene._find_steps(time)[0])
+        scene.sel(time=time).require_one_step()
+    step = wettest_step(scene) if time is None else int(scene.find_steps(time)[0])
     time = None if scene.times is None else scene.times[step]
     # The fit has given its notes already, and the verdict says what a convergence warning would.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         check = HeldOutCheck.of(fit, step)
-        verdict, piece = judge(fit, check), fit._piece(step)
+        verdict, estimate = judge(fit, check), fit.estimate_at(step)
         when = "" if time is None else f", {time:%Y-%m-%d %H:%M} UTC"
         result = Page(f"{type(fit.model).__name__}{when}", verdict.level, verdict.headline, verdict.findings)
         maps = plot_maps(fit, time=time)
         result.sections["Maps"] = [
             page.image(maps, "Circles are gauges, coloured by their reading. Grey has no value.")
         ]
-        if isinstance(fit.model, BayesianModel) and not piece.dry:
-            result.sections |= _posterior_sections(fit, fit.model, piece)
+        if isinstance(fit.model, BayesianModel) and not estimate.dry:
+            result.sections |= _posterior_sections(fit, fit.model, estimate)
         if check is not None:
             result.sections |= _held_out_sections(check)
         if has_panel(fit):
-            shown = fit if time is None or fit.model._series else fit.sel(time=time)
+            shown = fit if time is None or fit.model.fits_series else fit.sel(time=time)
             result.sections["The model's own view"] = [page.image(plot_model(shown), "")]
     result.sections["To reproduce"] = _reproduction(fit)
     return result
 
 
-def _posterior_sections(fit: Fit, model: BayesianModel, piece: Piece) -> dict[str, list[Block]]:
-    draws = scalars(model._monitored(piece.groups["posterior"]))
-    if fit._sampling.draws < _FEWEST_DRAWS or not len(draws):
+def _posterior_sections(fit: Fit, model: BayesianModel, estimate: Estimate) -> dict[str, list[Block]]:
+    draws = scalars(model.monitored(estimate.groups["posterior"]))
+    if fit.sampling.draws < _FEWEST_DRAWS or not len(draws):
         return {"Convergence": [page.text("The chains are too short to diagnose, or never moved.")]}
     summary = _summary(draws)
     worst = summary["bulk ESS"].fillna(0).sort_values().index
     listed = summary[summary.index.isin(worst[:_MOST_ROWS])]
-    stats = piece.groups.get("sample_stats", xr.Dataset())
-    divergences = f"{piece.convergence.divergences:.0f} transitions diverged."
+    stats = estimate.groups.get("sample_stats", xr.Dataset())
+    divergences = f"{estimate.convergence.divergences:.0f} transitions diverged."
     if "diverging" not in stats:
         divergences = "This sampler follows no trajectories, so it has no divergences."
     chosen = f" These are the {len(listed)} slowest of {len(summary)} quantities." * (len(listed) < len(summary))
@@ -80,10 +80,10 @@ def _posterior_sections(fit: Fit, model: BayesianModel, piece: Piece) -> dict[st
         "Rank plots: lines near zero mean that the chains agree.",
     )
     blocks += map(page.image, chain_figures(draws[list(worst[:_MOST_TRACES])]), captions)
-    if len(fit._pieces) > 1:
+    if len(fit.estimates) > 1:
         blocks += [page.text("The steps that mixed worst:"), page.table(_steps(fit))]
-    priors = [page.facts(list(model._priors().items()))]
-    if found := prior_draws(piece):
+    priors = [page.facts(list(model.prior_text().items()))]
+    if found := prior_draws(estimate):
         caption = "Where the posterior follows the prior, the data say little and the prior decides."
         priors.insert(0, page.image(prior_figure(draws, found), caption))
     return {"Convergence": blocks, "Prior and posterior": priors}
@@ -106,13 +106,13 @@ def _summary(draws: xr.Dataset) -> pd.DataFrame:
 
 def _steps(fit: Fit) -> pd.DataFrame:
     rows = {
-        str(piece.scene.gauges.indexes["time"][0]): {
-            "R-hat": f"{piece.convergence.rhat_max:.3f}",
-            "bulk ESS": piece.convergence.ess_bulk_min,
-            "divergences": piece.convergence.divergences,
+        str(estimate.scene.gauges.indexes["time"][0]): {
+            "R-hat": f"{estimate.convergence.rhat_max:.3f}",
+            "bulk ESS": estimate.convergence.ess_bulk_min,
+            "divergences": estimate.convergence.divergences,
         }
-        for piece in fit._pieces
-        if not piece.dry
+        for estimate in fit.estimates
+        if not estimate.dry
     }
     return pd.DataFrame.from_dict(rows, orient="index").nsmallest(10, "bulk ESS")
 
@@ -148,11 +148,11 @@ def _held_out_sections(check: HeldOutCheck) -> dict[str, list[Block]]:
 
 
 def _reproduction(fit: Fit) -> list[Block]:
-    options = {"seed": fit.seed} | json.loads(fit._provenance().get("sampling", "{}"))
+    options = {"seed": fit.seed} | json.loads(fit.provenance().get("sampling", "{}"))
     arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
-    call = re.sub(r"(^|=)([A-Z]\w+\()", r"\1hy.\2", fit.model._call())
-    readings = ("digest of the readings", digest(fit.scene._readings))
+    call = re.sub(r"(^|=)([A-Z]\w+\()", r"\1hy.\2", fit.model.constructor_call())
+    readings = ("digest of the readings", digest(fit.scene.readings))
     return [
         page.code(f"import hyetos as hy\n\nmodel = {call}\nfit = model.fit(scene, {arguments})"),
-        page.facts([*fit.scene._describe(), readings, page.versions()]),
+        page.facts([*fit.scene.describe(), readings, page.versions()]),
     ]

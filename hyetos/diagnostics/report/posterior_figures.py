@@ -10,8 +10,8 @@ import xarray as xr
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.maps import PALETTE, plain
 from hyetos.errors import InputError
-from hyetos.models.base import BayesianModel
-from hyetos.models.piece import Piece
+from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.estimate import Estimate
 
 _COLUMNS, _MOST_PANELS, _PRIOR_DRAWS = 4, 16, 1000
 
@@ -62,17 +62,17 @@ def _title(name: Any) -> str:
     return plain(name).replace("/", "∕")
 
 
-def prior_draws(piece: Piece) -> dict[str, np.ndarray]:
+def prior_draws(estimate: Estimate) -> dict[str, np.ndarray]:
     """Draws of the declaration's small parameters, by the labels of `scalars`. A flat prior has none."""
     import pymc as pm
 
-    assert isinstance(piece.model, BayesianModel)
+    assert isinstance(estimate.model, BayesianModel)
     try:
-        declared = piece.model._declare(piece.seen)
+        declared = estimate.model.declaration(estimate.seen)
     except InputError:  # too many gauges for the exact density
         return {}
-    posterior, found = piece.groups["posterior"], {}
-    monitored = piece.model._monitored(posterior)
+    posterior, found = estimate.groups["posterior"], {}
+    monitored = estimate.model.monitored(posterior)
     for rv in (*declared.free_RVs, *declared.deterministics):
         if rv.name not in monitored or "station" in posterior[rv.name].dims or isinstance(rv.owner.op, pm.Flat.rv_type):
             continue

@@ -1,1 +1,1 @@
-"""The parts of `CensoredField`."""
+"""`CensoredField`."""

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Plane, Sites, cell_size_km
 from hyetos.data.terrain import filled, fractional_index
-from hyetos.models.drift import Standardiser
+from hyetos.fitting.drift import Standardiser
 
 TERRAIN_TERMS = ["relief", "slope east", "slope north"]
 _MIDDLE_CELLS, _COARSE_CELLS, _ROUGHNESS_CELLS = 1.2, 4.0, 2.0
@@ -78,7 +78,7 @@ class StaticTerms:
     @cached_property
     def _terrain(self) -> np.ndarray:
         assert self._dem is not None
-        cell_km = np.array(cell_size_km(self._dem, self._scene._plane))
+        cell_km = np.array(cell_size_km(self._dem, self._scene.plane))
         smooth = gaussian_filter(filled(self._dem.values), np.minimum(_TERRAIN_KM / cell_km, 100), mode="nearest")
         north, east = (
             np.gradient(smooth, cell_km[axis], axis=axis) if smooth.shape[axis] > 1 else 0 * smooth for axis in (0, 1)
@@ -88,12 +88,12 @@ class StaticTerms:
     def _surroundings(self, sites: Sites) -> np.ndarray:
         assert self._dem is not None
         around = interpolate(self._terrain, fractional_index(self._dem, sites), 0.0, 0.0).astype(float)
-        around[0] -= self._scene._layer(ELEVATION, sites)
+        around[0] -= self._scene.layer(ELEVATION, sites)
         return np.where(np.isnan(sites.sample(self._dem)), 0.0, around)
 
     def design(self, sites: Sites) -> np.ndarray:
         columns = [np.ones(len(sites))]
-        columns += [scale(self._scene._layer(name, sites)) for name, scale in self._scalers.items()]
+        columns += [scale(self._scene.layer(name, sites)) for name, scale in self._scalers.items()]
         if self._dem is not None:
             # Terrain far outside the gauges' experience must not be extrapolated to without limit.
             standard = (self._surroundings(sites) - self._centre[:, None]) / self._spread[:, None]

@@ -8,11 +8,11 @@ import xarray as xr
 
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
+from hyetos.fitting.orography import DIRECTION_TITLE, Orography, SlopeDegrees
+from hyetos.fitting.prediction import Extra, Prediction, Request
+from hyetos.fitting.settings import NonNegative
 from hyetos.inference.sampling import Groups, Sampling
 from hyetos.models.classical.kriging import OK, variogram_from
-from hyetos.models.orography import DIRECTION_TITLE, Orography, SlopeDegrees
-from hyetos.models.prediction import Extra, Prediction, Request
-from hyetos.models.settings import NonNegative
 from hyetos.spatial.circular import compass_degrees
 from hyetos.spatial.kriging import krige
 
@@ -40,31 +40,31 @@ class ASOADeK(OK):
     scale_km: NonNegative = 10.0
     flat_slope: SlopeDegrees = 0.5
 
-    _needs = ("dem",)
+    needs = ("dem",)
 
     @classmethod
     def published(cls) -> Self:
         """The thesis's method: the aspect of the DEM as it is, in full on any slope."""
         return cls(scale_km=0, flat_slope=0)
 
-    def _layers(self, scene: Scene) -> tuple[str, ...]:
+    def optional_layers(self, scene: Scene) -> tuple[str, ...]:
         return () if scene.dem is None else (ELEVATION,)
 
     def _terms(self, scene: Scene, sites: Sites) -> dict[str, np.ndarray]:
-        gauges = scene._observations().sites
+        gauges = scene.observations().sites
         orography = Orography(scene, gauges, self.scale_km, self.flat_slope)
         columns = dict(zip(orography.terms, orography.design(sites).T, strict=True))
         if scene.dem is not None and len(gauges) >= _FEWEST_FOR_ASPECT:
             tilt = orography.tilt(sites)
             return columns | dict(zip(_ASPECT_TERMS, (tilt.real, tilt.imag), strict=True))
-        wanted = ["intercept", *self._layers(scene), *(["east", "north"] if len(gauges) > 5 else [])]
+        wanted = ["intercept", *self.optional_layers(scene), *(["east", "north"] if len(gauges) > 5 else [])]
         return {name: columns[name] for name in wanted}
 
-    def _drift(self, scene: Scene, sites: Sites) -> np.ndarray:
+    def drift(self, scene: Scene, sites: Sites) -> np.ndarray:
         return np.column_stack(list(self._terms(scene, sites).values()))
 
-    def _regression(self, scene: Scene) -> xr.Dataset:
-        gauges = scene._observations()
+    def regression(self, scene: Scene) -> xr.Dataset:
+        gauges = scene.observations()
         terms = self._terms(scene, gauges.sites)
         # The mean comes out first, so that dropping a weak combination cannot shift the level.
         design, level = np.column_stack(list(terms.values())), gauges.precip.mean()
@@ -76,20 +76,20 @@ class ASOADeK(OK):
         summary = {"beta": ("term", beta), "windward_gain": abs(effect), "moisture_direction": direction}
         return xr.Dataset(summary, {"term": list(terms)})
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
-        return {**super()._estimate(scene, sampling), "regression": self._regression(scene)}
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        return {**super().estimate(scene, sampling), "regression": self.regression(scene)}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        gauges, beta = scene._observations(), groups["regression"]["beta"].values
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        gauges, beta = scene.observations(), groups["regression"]["beta"].values
         residual, variance = krige(
             variogram_from(groups["variogram"]),
             gauges.sites.xy,
-            gauges.precip - self._drift(scene, gauges.sites) @ beta,
+            gauges.precip - self.drift(scene, gauges.sites) @ beta,
             sites.xy,
             neighbours=self.neighbours,
             noisy=sites.gauge_like,
         )
-        estimate = self._drift(scene, sites) @ beta + residual
+        estimate = self.drift(scene, sites) @ beta + residual
         result = Prediction.from_normal(estimate, np.sqrt(variance), request, gauges.wet_threshold)
         direction = np.full(len(sites), groups["regression"]["moisture_direction"].item())
         result.extras["moisture_direction"] = Extra(direction, "degree", DIRECTION_TITLE)

@@ -7,10 +7,10 @@ import numpy as np
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import Groups, Sampling
 from hyetos.models.classical.blending import FEWEST_PAIRS, Blend, grid_at_gauges, warn_of_unpaired_steps
 from hyetos.models.classical.kriging import Neighbours, variogram_from, variogram_group
-from hyetos.models.prediction import Prediction, Request
 from hyetos.spatial.kriging import Kriged, krige
 from hyetos.spatial.variogram import FitMethod, VariogramFamily, fit_variogram
 
@@ -35,14 +35,14 @@ class CoKriging(Blend):
     method: FitMethod = "reml"
     neighbours: Neighbours | None = None
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
-        warn_of_unpaired_steps(scene, self.grid, np.isfinite(scene._readings + grid_at_gauges(scene, self.grid)))
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        warn_of_unpaired_steps(scene, self.grid, np.isfinite(scene.readings + grid_at_gauges(scene, self.grid)))
         places, errors = self._errors(scene)
         if errors.size < FEWEST_PAIRS:
             return {}
         return {"variogram": variogram_group(fit_variogram(places, errors, family=self.family, method=self.method))}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
         if not groups:
             return self._blend(scene, sites, request, None)
         error, variance = krige(

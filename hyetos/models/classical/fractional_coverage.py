@@ -12,12 +12,12 @@ from scipy.special import ndtri
 from hyetos.data.scene import Scene, gauge_resolution
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.drift import chosen_grid
+from hyetos.fitting.prediction import QUANTILES, Prediction, Request
+from hyetos.fitting.settings import NonNegative, Positive
 from hyetos.inference.sampling import Groups, Sampling, spread_indices
-from hyetos.models.base import Model
 from hyetos.models.classical.kriging import Neighbours
-from hyetos.models.drift import chosen_grid
-from hyetos.models.prediction import QUANTILES, Prediction, Request
-from hyetos.models.settings import NonNegative, Positive
 from hyetos.spatial.intermittent import Correlogram, Estimate, estimate_intermittent, fit_correlograms
 
 CorrelogramSetting = tuple[Annotated[float, Field(gt=0, le=1)], Positive]
@@ -52,32 +52,32 @@ class SOE(Model):
     amount: CorrelogramSetting | None = None
     correlograms_from: str = "gauges"
 
-    _series = True
+    fits_series = True
     _double: ClassVar[bool] = False
 
-    def _check(self, scene: Scene) -> None:
-        super()._check(scene)
+    def check_scene(self, scene: Scene) -> None:
+        super().check_scene(scene)
         if self.correlograms_from != "gauges":
             chosen_grid(scene, self.correlograms_from)
 
     def _limit(self, scene: Scene) -> float:
-        return gauge_resolution(scene._readings) if self.detection_limit is None else self.detection_limit
+        return gauge_resolution(scene.readings) if self.detection_limit is None else self.detection_limit
 
     def _climatology(self, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
         """The places and the (steps, places) rain that the correlograms are estimated from."""
         name = self.correlograms_from
         if name == "gauges":
-            return scene._gauge_sites.xy, scene._readings
-        cells = Sites.of_grid(scene.grids[name], scene._plane)
+            return scene.gauge_sites.xy, scene.readings
+        cells = Sites.of_grid(scene.grids[name], scene.plane)
         cells = cells[np.random.default_rng(0).choice(len(cells), min(len(cells), _MOST_CELLS), replace=False)]
-        steps = np.unique(spread_indices(scene._step_count, _MOST_GRID_STEPS))
-        rain = np.array([scene._step(step)._layer(name, cells) for step in steps])
+        steps = np.unique(spread_indices(scene.step_count, _MOST_GRID_STEPS))
+        rain = np.array([scene.step(step).layer(name, cells) for step in steps])
         return cells.xy, np.where(rain < self._limit(scene), 0, rain)
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
-        if sparse := int((np.isfinite(scene._readings).sum(axis=1) < self._min_gauges).sum()):
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        if sparse := int((np.isfinite(scene.readings).sum(axis=1) < self.min_gauges).sum()):
             warnings.warn(
-                f"{sparse} of {scene._step_count} steps have fewer than {self._min_gauges} readings, "
+                f"{sparse} of {scene.step_count} steps have fewer than {self.min_gauges} readings, "
                 f"so {type(self).__name__} leaves them missing.",
                 DataWarning,
                 stacklevel=2,
@@ -90,10 +90,10 @@ class SOE(Model):
         found = {"at_zero": ("of", at_zero), "range_km": ("of", range_km), "detection_limit": self._limit(scene)}
         return {"correlograms": xr.Dataset(found, {"of": ["occurrence", "amount"]})}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        gauges, fitted = scene._step(request.step)._observations(), groups["correlograms"]
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        gauges, fitted = scene.step(request.step).observations(), groups["correlograms"]
         estimate = Estimate(*np.full((3, len(sites)), np.nan))
-        if len(gauges) >= self._min_gauges:
+        if len(gauges) >= self.min_gauges:
             occurrence, amount = map(Correlogram, fitted["at_zero"].values, fitted["range_km"].values)
             estimate = estimate_intermittent(
                 gauges.sites.xy, gauges.precip, sites.xy, occurrence, amount,

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.prediction import Prediction, Request
+from hyetos.fitting.settings import Positive
 from hyetos.inference.sampling import Groups, Sampling
-from hyetos.models.base import Model
-from hyetos.models.prediction import Prediction, Request
-from hyetos.models.settings import Positive
 from hyetos.spatial.inverse_distance import inverse_distance_means
 
 
@@ -17,11 +17,11 @@ class IDW(Model):
 
     power: Positive = 2.0
 
-    _min_gauges = 1
+    min_gauges = 1
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         return {}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        gauges = scene._observations()
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        gauges = scene.observations()
         return Prediction(inverse_distance_means(sites.xy, gauges.sites.xy, gauges.precip[None], self.power)[0])

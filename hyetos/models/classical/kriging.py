@@ -10,11 +10,10 @@ from pydantic import Field
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
+from hyetos.fitting.contracts import DriftModel, Model
+from hyetos.fitting.prediction import Prediction, Request
+from hyetos.fitting.settings import Finite, NonNegative, Positive
 from hyetos.inference.sampling import Groups, Sampling
-from hyetos.models.base import Model
-from hyetos.models.drift import check_elevation, drift_layers
-from hyetos.models.prediction import Prediction, Request
-from hyetos.models.settings import Finite, NonNegative, Positive
 from hyetos.spatial.kriging import MOST_GLOBAL, Kriged, krige
 from hyetos.spatial.variogram import FitMethod, Variogram, VariogramFamily, fit_variogram
 
@@ -69,48 +68,48 @@ class OK(Model):
         if self.anisotropy is True:
             raise InputError("anisotropy=True fits the variogram. For a given one, set anisotropy=(ratio, bearing).")
 
-    def _drift(self, scene: Scene, sites: Sites) -> np.ndarray | None:
+    def drift(self, scene: Scene, sites: Sites) -> np.ndarray | None:
         # Each slope costs a degree of freedom, and the constant and the variance need one each.
-        layers = self._layers(scene)[: len(scene._observations()) - 2]
-        return np.column_stack([scene._layer(name, sites) for name in layers]) if layers else None
+        layers = self.optional_layers(scene)[: len(scene.observations()) - 2]
+        return np.column_stack([scene.layer(name, sites) for name in layers]) if layers else None
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
-        return {"variogram": variogram_group(self._variogram(scene))}
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        return {"variogram": variogram_group(self.fitted_variogram(scene))}
 
-    def _variogram(self, scene: Scene) -> Variogram:
+    def fitted_variogram(self, scene: Scene) -> Variogram:
         if self.sill and self.range_km and self.family != "auto":
             ratio, bearing = self.anisotropy if isinstance(self.anisotropy, tuple) else (1.0, 0.0)
             return Variogram(self.sill, self.range_km, self.nugget or 0.0, self.family, ratio, bearing)
-        gauges = scene._observations()
+        gauges = scene.observations()
         return fit_variogram(
             gauges.sites.xy,
             gauges.precip,
-            self._drift(scene, gauges.sites),
+            self.drift(scene, gauges.sites),
             family=self.family,
             method=self.method,
             anisotropy=self.anisotropy,
         )
 
-    def _krige(self, scene: Scene, variogram: Variogram, sites: Sites) -> Kriged:
-        gauges = scene._observations()
+    def krige(self, scene: Scene, variogram: Variogram, sites: Sites) -> Kriged:
+        gauges = scene.observations()
         return krige(
             variogram,
             gauges.sites.xy,
             gauges.precip,
             sites.xy,
-            self._drift(scene, gauges.sites),
-            self._drift(scene, sites),
+            self.drift(scene, gauges.sites),
+            self.drift(scene, sites),
             neighbours=self.neighbours,
             noisy=sites.gauge_like,
         )
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        mean, variance = self._krige(scene, variogram_from(groups["variogram"]), sites)
-        return Prediction.from_normal(mean, np.sqrt(variance), request, scene._observations().wet_threshold)
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        mean, variance = self.krige(scene, variogram_from(groups["variogram"]), sites)
+        return Prediction.from_normal(mean, np.sqrt(variance), request, scene.observations().wet_threshold)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class KED(OK):
+class KED(DriftModel, OK):
     """Kriging with external drift: the mean is linear in the scene's grids and covariates.
 
     It takes the settings of `OK`, and its variogram is that of the residuals. `elevation` says whether
@@ -119,11 +118,7 @@ class KED(OK):
 
     elevation: bool | None = None
 
-    def _check(self, scene: Scene) -> None:
-        super()._check(scene)
-        check_elevation(scene, self.elevation)
-        if not self._layers(scene):
+    def check_scene(self, scene: Scene) -> None:
+        super().check_scene(scene)
+        if not self.optional_layers(scene):
             raise InputError("KED needs a drift. Add a grid (--grid) or a DEM (--dem), or choose the model 'ok'.")
-
-    def _layers(self, scene: Scene) -> tuple[str, ...]:
-        return drift_layers(scene, self.elevation)

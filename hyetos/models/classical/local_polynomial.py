@@ -9,9 +9,9 @@ from pydantic import Field
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.fitting.prediction import Extra, Prediction, Request
 from hyetos.inference.sampling import Groups, Sampling
 from hyetos.models.classical.blending import FEWEST_PAIRS, Blend, grid_at_gauges, warn_of_unpaired_steps
-from hyetos.models.prediction import Extra, Prediction, Request
 from hyetos.spatial.kriging import Kriged
 from hyetos.spatial.local_regression import Smoother, choose_smoother
 
@@ -40,8 +40,8 @@ class LocalPolynomial(Blend):
     order: Annotated[int, Field(ge=0, le=2)] | None = None
     neighbours: Annotated[int, Field(ge=3)] | None = None
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
-        warn_of_unpaired_steps(scene, self.grid, np.isfinite(scene._readings + grid_at_gauges(scene, self.grid)))
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        warn_of_unpaired_steps(scene, self.grid, np.isfinite(scene.readings + grid_at_gauges(scene, self.grid)))
         places, errors = self._errors(scene)
         if errors.size < FEWEST_PAIRS:
             return {}
@@ -51,7 +51,7 @@ class LocalPolynomial(Blend):
         used = ("covariate", np.isin(range(len(_COVARIATES)), smoother.columns))
         return {"smoother": xr.Dataset({**chosen, "used": used}, {"covariate": _COVARIATES})}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
         if not groups:
             return self._blend(scene, sites, request, None)
         chosen = groups["smoother"]

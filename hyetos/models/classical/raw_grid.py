@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.drift import chosen_grid
+from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import Groups, Sampling
-from hyetos.models.base import Model
-from hyetos.models.drift import chosen_grid
-from hyetos.models.prediction import Prediction, Request
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -16,12 +16,12 @@ class RawGrid(Model):
 
     grid: str | None = None
 
-    _min_gauges = 0
-    _needs = ("grid",)
+    min_gauges = 0
+    needs = ("grid",)
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         chosen_grid(scene, self.grid)
         return {}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        return Prediction(scene._layer(chosen_grid(scene, self.grid), sites))
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        return Prediction(scene.layer(chosen_grid(scene, self.grid), sites))

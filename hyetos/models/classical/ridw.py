@@ -12,11 +12,11 @@ from pydantic import Field
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
+from hyetos.fitting.contracts import DriftModel
+from hyetos.fitting.drift import drift_layers
+from hyetos.fitting.prediction import QUANTILES, Prediction, Request
+from hyetos.fitting.settings import Count, Finite, Positive
 from hyetos.inference.sampling import Groups, Sampling
-from hyetos.models.base import Model
-from hyetos.models.drift import check_elevation, drift_layers
-from hyetos.models.prediction import QUANTILES, Prediction, Request
-from hyetos.models.settings import Count, Finite, Positive
 from hyetos.spatial.covariance import stretch_matrix
 from hyetos.spatial.residual_weighting import Regression, Weighting, Window
 
@@ -29,7 +29,7 @@ _CHUNK = 2**15
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class RIDW(Model):
+class RIDW(DriftModel):
     """Gauges regressed on the grids and covariates, plus inverse-distance weighted residuals (Waken 2016, §2.1.3).
 
         ŷ = xᵀβ + Σ vᵢ eᵢ,   vᵢ ∝ distance^−power,   interval ŷ ± κ s
@@ -47,14 +47,7 @@ class RIDW(Model):
     power: Positive = 2.0
     elevation: bool | None = None
 
-    _max_gauges = 20_000
-
-    def _check(self, scene: Scene) -> None:
-        super()._check(scene)
-        check_elevation(scene, self.elevation)
-
-    def _layers(self, scene: Scene) -> tuple[str, ...]:
-        return drift_layers(scene, self.elevation)
+    max_gauges = 20_000
 
     def _candidates(self) -> list[dict[str, float]]:
         """The values of the tuned parameters to try. The first wins a tie."""
@@ -63,19 +56,19 @@ class RIDW(Model):
     def _weighting(self, tuned: dict[str, float]) -> Weighting:
         return Weighting(self.power)
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
-        return {"parameters": self._calibrate(scene, Window([self._regression(scene)]))}
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        return {"parameters": self._calibrate(scene, Window([self.regression(scene)]))}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        return self._apply(scene, Window([self._regression(scene)]), groups["parameters"], sites, request)
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        return self._apply(scene, Window([self.regression(scene)]), groups["parameters"], sites, request)
 
     def _design(self, scene: Scene, sites: Sites) -> np.ndarray:
         layers = drift_layers(scene, self.elevation)
-        return np.column_stack([np.ones(len(sites)), *(scene._layer(name, sites) for name in layers)])
+        return np.column_stack([np.ones(len(sites)), *(scene.layer(name, sites) for name in layers)])
 
-    def _regression(self, scene: Scene) -> Regression:
+    def regression(self, scene: Scene) -> Regression:
         """A slope that the gauges cannot tell is 0, or 1 for the first grid if no grid has a slope of its own."""
-        sites, readings = scene._gauge_sites, scene._readings[0]
+        sites, readings = scene.gauge_sites, scene.readings[0]
         design = self._design(scene, sites)
         usable = np.flatnonzero(np.isfinite(readings) & np.isfinite(design).all(axis=1))
         design = design[usable]
@@ -109,7 +102,7 @@ class RIDW(Model):
         chunks = (slice(start, start + _CHUNK) for start in range(0, len(sites), _CHUNK))
         estimate, spread = np.hstack([window.predict(sites.xy[part], design[part], weighting) for part in chunks])
         error, loo_sd = fitted["loo_error"].values, fitted["loo_sd"].values
-        readings, wet_threshold = scene._readings[0], scene._observations().wet_threshold
+        readings, wet_threshold = scene.readings[0], scene.observations().wet_threshold
         # Dry readings that were predicted dry would make κ too small wherever it rains.
         informative = (loo_sd > _NEGLIGIBLE_MM) & (np.maximum(readings, readings - error) >= wet_threshold)
         ratios = np.abs(error[informative]) / loo_sd[informative] if informative.any() else np.ones(1)
@@ -160,10 +153,10 @@ class STRIDW(RIDW):
     window: Count = 3
     theta: Annotated[float, Field(gt=0, le=1)] | None = None
 
-    _series = True
-    _needs = ("times",)
+    fits_series = True
+    needs = ("times",)
 
-    def _layers(self, scene: Scene) -> tuple[str, ...]:
+    def optional_layers(self, scene: Scene) -> tuple[str, ...]:
         return ()
 
     def _candidates(self) -> list[dict[str, float]]:
@@ -179,29 +172,29 @@ class STRIDW(RIDW):
         return {int(index): lags[index] for index in np.flatnonzero(lags < self.window - 0.5)[::-1]}
 
     def _window(self, regressions: Sequence[Regression], lags: Sequence[float]) -> Window | None:
-        usable = [index for index, one in enumerate(regressions) if one.values.size >= self._min_gauges]
+        usable = [index for index, one in enumerate(regressions) if one.values.size >= self.min_gauges]
         return Window([regressions[i] for i in usable], [lags[i] for i in usable]) if 0 in usable else None
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         regressions, fitted = [], []
-        for step in range(scene._step_count):
-            now, lags = scene._step(step), self._earlier(scene, step)
-            regressions.append(self._regression(now))
+        for step in range(scene.step_count):
+            now, lags = scene.step(step), self._earlier(scene, step)
+            regressions.append(self.regression(now))
             if window := self._window([regressions[index] for index in lags], list(lags.values())):
                 fitted.append(self._calibrate(now, window).expand_dims(time=now.gauges["time"].values))
-        if skipped := scene._step_count - len(fitted):
+        if skipped := scene.step_count - len(fitted):
             warnings.warn(
-                f"{skipped} steps have fewer than {self._min_gauges} gauges with a reading and a grid value, "
+                f"{skipped} steps have fewer than {self.min_gauges} gauges with a reading and a grid value, "
                 "so STRIDW leaves them missing.",
                 DataWarning,
                 stacklevel=2,
             )
         return {"parameters": xr.concat(fitted, "time")} if fitted else {}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        now, lags = scene._step(request.step), self._earlier(scene, request.step)
-        window = self._window([self._regression(scene._step(index)) for index in lags], list(lags.values()))
-        if window is None or now._is_dry():
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        now, lags = scene.step(request.step), self._earlier(scene, request.step)
+        window = self._window([self.regression(scene.step(index)) for index in lags], list(lags.values()))
+        if window is None or now.is_dry():
             nothing = np.full(len(sites), np.nan if window is None else 0.0)
             return _calibrated(nothing, nothing, np.ones(1), 1.0, request)
         return self._apply(now, window, groups["parameters"].sel(time=now.gauges["time"].values[0]), sites, request)
@@ -209,7 +202,7 @@ class STRIDW(RIDW):
 
 def _spread(scene: Scene, name: str) -> float:
     """A layer's standard deviation over its grid."""
-    grid = scene._field(name) if name in scene.grids else scene.dem if name == ELEVATION else scene.covariates[name]
+    grid = scene.field(name) if name in scene.grids else scene.dem if name == ELEVATION else scene.covariates[name]
     return 0.0 if grid is None else float(np.nanstd(grid.values))
 
 

@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from hyetos.data.aggregate import time_label
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.data.time.aggregate import time_label
 from hyetos.errors import DataWarning, InputError
+from hyetos.fitting.prediction import Extra, Prediction, Request
+from hyetos.fitting.settings import Positive
 from hyetos.inference.sampling import Groups, Sampling
 from hyetos.models.classical.blending import FEWEST_PAIRS, Blend, grid_at_gauges, warn_of_unpaired_steps
 from hyetos.models.classical.kriging import variogram_from, variogram_group
-from hyetos.models.prediction import Extra, Prediction, Request
-from hyetos.models.settings import Positive
 from hyetos.spatial.kriging import Kriged, krige
 from hyetos.spatial.variogram import Variogram, fit_variogram
 
@@ -48,7 +48,7 @@ class SeriesBlend(Blend):
     completeness: Annotated[float, Field(ge=0, le=1)] = 2 / 3
     factor_limits: tuple[Positive, Positive] = (0.5, 2.0)
 
-    _series = True
+    fits_series = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,7 +58,7 @@ class SeriesBlend(Blend):
     def _seasons(self, scene: Scene) -> np.ndarray:
         """Each step's month (1 to 12) or pentad (1 to 72), or 0."""
         if scene.times is None or self.season == "all":
-            return np.zeros(scene._step_count, int)
+            return np.zeros(scene.step_count, int)
         inside = scene.times - np.timedelta64(int(time_label(scene.gauges) == "end"), "s")
         month, day = inside.month.to_numpy(int), inside.day.to_numpy(int)
         return month if self.season == "month" else 6 * (month - 1) + np.minimum((day - 1) // 5, 5) + 1
@@ -73,9 +73,9 @@ class SeriesBlend(Blend):
         return np.where(complete & (factors >= lower) & (factors <= upper), factors, np.nan)
 
     def _fit_factors(self, scene: Scene, satellite: np.ndarray) -> Groups:
-        readings, seasons = scene._readings, self._seasons(scene)
+        readings, seasons = scene.readings, self._seasons(scene)
         overall, labels = self._station_factors(readings, satellite), np.unique(seasons)
-        places, rows, variograms = self._places(scene, scene._gauge_sites), [], []
+        places, rows, variograms = self._places(scene, scene.gauge_sites), [], []
         for label in labels:
             steps = seasons == label
             own = self._station_factors(readings[steps], satellite[steps])
@@ -102,22 +102,22 @@ class SeriesBlend(Blend):
         if kept.sum() < FEWEST_PAIRS:
             return Kriged(np.ones(len(sites)), np.zeros(len(sites)))
         variogram = variogram_from(groups["factor_variogram"].sel(season=season))
-        places, targets = self._places(scene, scene._gauge_sites[kept]), self._places(scene, sites)
+        places, targets = self._places(scene, scene.gauge_sites[kept]), self._places(scene, sites)
         mean, variance = krige(variogram, places, factors[kept], targets, noisy=False)
         return Kriged(np.clip(mean, *self.factor_limits), variance)
 
-    def _estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+    def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         satellite, seasons = grid_at_gauges(scene, self.grid), self._seasons(scene)
-        warn_of_unpaired_steps(scene, self.grid, np.isfinite(scene._readings + satellite))
-        groups, places = self._fit_factors(scene, satellite), self._places(scene, scene._gauge_sites)
-        factors = {label: self._factor(scene, groups, label, scene._gauge_sites).mean for label in set(seasons)}
-        residuals = scene._readings - satellite * [factors[label] for label in seasons]
+        warn_of_unpaired_steps(scene, self.grid, np.isfinite(scene.readings + satellite))
+        groups, places = self._fit_factors(scene, satellite), self._places(scene, scene.gauge_sites)
+        factors = {label: self._factor(scene, groups, label, scene.gauge_sites).mean for label in set(seasons)}
+        residuals = scene.readings - satellite * [factors[label] for label in seasons]
         return groups | {"variogram": _stacked([_fitted(places, row) for row in residuals], "step")}
 
-    def _predict(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        step, season = scene._step(request.step), self._seasons(scene)[request.step]
+    def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
+        step, season = scene.step(request.step), self._seasons(scene)[request.step]
         factor, blended = self._factor(scene, groups, season, sites), None
-        places, residuals = self._errors(step, self._factor(scene, groups, season, scene._gauge_sites).mean)
+        places, residuals = self._errors(step, self._factor(scene, groups, season, scene.gauge_sites).mean)
         if residuals.size >= FEWEST_PAIRS:
             variogram = variogram_from(groups["variogram"].isel(step=request.step))
             residual = krige(variogram, places, residuals, self._places(scene, sites), noisy=sites.gauge_like)

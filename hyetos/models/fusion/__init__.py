@@ -1,1 +1,1 @@
-"""The parts of `RobustFusion`: its lattice, its data, its declaration and its prediction."""
+"""`RobustFusion`."""

@@ -35,9 +35,9 @@ class Blocks:
         axes = xr.DataArray(np.broadcast_to(0.0, (rows, columns)), coords, ("y", "x"), attrs={"crs": pixels.crs})
         if cell_km is None:
             first = next(iter(scene.grids), None)
-            factor = _smallest_factor(np.isfinite(axes.values if first is None else scene._field(first).values))
+            factor = _smallest_factor(np.isfinite(axes.values if first is None else scene.field(first).values))
             return cls(pixels, axes, (factor, factor))
-        down, across = (max(round(cell_km / size), 1) for size in cell_size_km(axes, scene._plane))
+        down, across = (max(round(cell_km / size), 1) for size in cell_size_km(axes, scene.plane))
         limits.check_cells(ceil(rows / down) * ceil(columns / across), f"A lattice of {cell_km:g} km", MAX_CELLS)
         return cls(pixels, axes, (down, across))
 

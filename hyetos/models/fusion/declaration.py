@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from hyetos.inference.fusion_kernel import FusionProblem
-from hyetos.inference.icar import ICAR
-from hyetos.inference.pc_distribution import PCDegreesOfFreedom
+from hyetos.inference.distributions.icar import ICAR
+from hyetos.inference.distributions.pc_distribution import PCDegreesOfFreedom
+from hyetos.models.fusion.sampler.kernel import FusionProblem
 
 
 def declare(problem: FusionProblem, coords: dict[str, np.ndarray]) -> Any:

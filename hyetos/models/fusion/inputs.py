@@ -10,11 +10,11 @@ from scipy import ndimage
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning, InputError
+from hyetos.fitting.contracts import Model
+from hyetos.fitting.estimate import Estimate
+from hyetos.fitting.prediction import Request
 from hyetos.inference.sampling import Groups
-from hyetos.models.base import Model
 from hyetos.models.fusion.blocks import Blocks
-from hyetos.models.piece import Piece
-from hyetos.models.prediction import Request
 
 _PREFIX = "input_"
 _FOLDS = 10
@@ -22,7 +22,7 @@ _FOLDS = 10
 
 def fit_input(model: Model, scene: Scene, blocks: Blocks, seed: int, cross_fit: bool) -> Groups:
     """The input's own groups, and "constant_data" with its block means and, if asked, held-out values."""
-    groups = {_PREFIX + name: group for name, group in model._estimate(scene, model._sampling(seed=seed)).items()}
+    groups = {_PREFIX + name: group for name, group in model.estimate(scene, model.sampling_options(seed=seed)).items()}
     means = blocks.average(input_at(model, scene, groups, blocks.pixels))
     # A cell without neighbours has no prior to set its input against.
     parts, _ = ndimage.label(np.isfinite(means.values))
@@ -40,17 +40,17 @@ def fit_input(model: Model, scene: Scene, blocks: Blocks, seed: int, cross_fit: 
 
 def _held_out(model: Model, scene: Scene, seed: int) -> np.ndarray:
     """The input at each gauge, from a fit without the gauge's fold."""
-    values, present = np.full(len(scene._gauge_sites), np.nan), np.flatnonzero(np.isfinite(scene._readings[0]))
+    values, present = np.full(len(scene.gauge_sites), np.nan), np.flatnonzero(np.isfinite(scene.readings[0]))
     order = present[np.argsort(scene.gauges["station"].values[present])]
-    if order.size - ceil(order.size / _FOLDS) < model._min_gauges:
+    if order.size - ceil(order.size / _FOLDS) < model.min_gauges:
         raise InputError(
             f"RobustFusion refits {type(model).__name__} without some gauges, which leaves under its minimum of "
-            f"{model._min_gauges} from the {order.size} that it can use. Add gauges, or set input='raw'."
+            f"{model.min_gauges} from the {order.size} that it can use. Add gauges, or set input='raw'."
         )
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit to all gauges has given them
         for held in (order[fold::_FOLDS] for fold in range(min(_FOLDS, order.size))):
-            rest = Piece.fit(model, scene._take_stations(np.setdiff1d(present, held)), model._fold_sampling(seed=seed))
-            values[held] = rest.predict(scene._gauge_sites[held], Request(np.random.default_rng(0))).mean
+            rest = Estimate.fit(model, scene.take_stations(np.setdiff1d(present, held)), model.fold_sampling(seed=seed))
+            values[held] = rest.predict(scene.gauge_sites[held], Request(np.random.default_rng(0))).mean
     return values
 
 
@@ -58,9 +58,9 @@ def input_at(model: Model, scene: Scene, groups: Groups, sites: Sites) -> np.nda
     """The input in mm; NaN in the gaps of its layers."""
     own = {name.removeprefix(_PREFIX): group for name, group in groups.items() if name.startswith(_PREFIX)}
     known, values = np.ones(len(sites), bool), np.full(len(sites), np.nan)
-    for name in model._layers(scene):
-        known &= np.isfinite(scene._layer(name, sites))
+    for name in model.optional_layers(scene):
+        known &= np.isfinite(scene.layer(name, sites))
     if known.any():
         request = Request(np.random.default_rng(0))
-        values[known] = model._predict(scene, own, sites if known.all() else sites[known], request).mean
+        values[known] = model.predict_sites(scene, own, sites if known.all() else sites[known], request).mean
     return np.maximum(values, 0)

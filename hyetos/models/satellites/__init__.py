@@ -1,1 +1,1 @@
-"""The parts of `SatelliteMerger`: its sensors, its sites, its declaration and its predictions."""
+"""`SatelliteMerger`."""

@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from hyetos.inference.hurdle.readings import UNBIASED
-from hyetos.inference.mars_model import declare_surface
+from hyetos.inference.steps.mars_model import declare_surface
 from hyetos.models.satellites.design import Design
+from hyetos.models.satellites.sampler.readings import UNBIASED
 
 
 def declare(design: Design) -> Any:

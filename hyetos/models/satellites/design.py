@@ -10,17 +10,17 @@ import xarray as xr
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
-from hyetos.inference.hurdle.kernel import HurdleKernel
-from hyetos.inference.hurdle.readings import BIAS_TERMS, HurdlePrior, Readings
-from hyetos.inference.mars import MarsPrior, Predictors
-from hyetos.models.coverage import describe_step
-from hyetos.models.drift import drift_layers
+from hyetos.fitting.drift import drift_layers
+from hyetos.fitting.gaps import describe_step
+from hyetos.inference.distributions.mars import MarsPrior, Predictors
+from hyetos.models.satellites.sampler.kernel import HurdleKernel
+from hyetos.models.satellites.sampler.readings import BIAS_TERMS, HurdlePrior, Readings
 from hyetos.models.satellites.sensors import GAUGES, Sensor, correlation_of, evenly, find_sensors, nearest_other
 from hyetos.spatial.covariance import network_scales
 from hyetos.spatial.predictive_process import PredictiveProcess, on_sphere, spread_knots
 
 if TYPE_CHECKING:
-    from hyetos.models.satellite_merger import SatelliteMerger
+    from hyetos.models.satellites.model import SatelliteMerger
 
 COORDINATES = ("km east", "km north")
 _RANGES = np.geomspace(0.05, 3, 13)  # in extents of the sites
@@ -36,7 +36,7 @@ def positions(sites: Sites) -> np.ndarray:
 
 def predictors(scene: Scene, names: list[str], sites: Sites) -> np.ndarray:
     """(sites, predictors), with NaN in the gaps of a covariate."""
-    return np.column_stack([sites.xy, *(scene._layer(name, sites) for name in names[len(COORDINATES) :])])
+    return np.column_stack([sites.xy, *(scene.layer(name, sites) for name in names[len(COORDINATES) :])])
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Design:
         if not self.sensors:
             raise InputError(f"No gauge, grid or swath has a value{describe_step(scene)}. Leave that step out.")
         self._gauged = self.sensors[0].name == GAUGES
-        self.sites = Sites(np.empty(0), np.empty(0), scene._plane.crs, scene._plane, np.empty(0))
+        self.sites = Sites(np.empty(0), np.empty(0), scene.plane.crs, scene.plane, np.empty(0))
         site, amounts = zip(*(self._add(sensor) for sensor in self.sensors), strict=True)
         self._site, self._amounts = site, amounts
 
@@ -123,7 +123,7 @@ class Design:
             places = sensor.places(sensor.present)
             _, first, site = np.unique(places.xy, axis=0, return_index=True, return_inverse=True)
             self._extend(places[first])
-            self._gauge_sites = first.size
+            self.gauge_sites = first.size
             return site, sensor.amounts(sensor.present)
         over = sensor.covering(self.sites) if len(self.sites) else np.empty(0, int)
         shared, site = np.unique(over, return_index=True)
@@ -138,7 +138,7 @@ class Design:
         """The pixels over gauges, and an even sample of the rest. Beside gauges, no more than they are worth."""
         quota, over_gauges = self._model.max_pixels, shared[:0]
         if self._gauged:
-            over_gauges, shared = shared[site < self._gauge_sites], shared[site >= self._gauge_sites]
+            over_gauges, shared = shared[site < self.gauge_sites], shared[site >= self.gauge_sites]
             if not self._published:
                 quota = min(quota, max(int(sensor.effective_count()), _FEWEST_PIXELS - over_gauges.size, 1))
         sample = evenly(sensor.present, quota)

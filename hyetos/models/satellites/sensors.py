@@ -59,11 +59,11 @@ class Sensor(ABC):
 class GridSensor(Sensor):
     def __init__(self, name: str, grid: xr.DataArray, plane: Plane, threshold: float) -> None:
         super().__init__(name, grid.values.ravel(), threshold)
-        self._grid, self._plane = grid, plane
+        self._grid, self.plane = grid, plane
 
     def places(self, pixels: np.ndarray) -> Sites:
         row, column = np.unravel_index(pixels, self._grid.shape)
-        return Sites(self._grid["x"].values[column], self._grid["y"].values[row], self._grid.attrs["crs"], self._plane)
+        return Sites(self._grid["x"].values[column], self._grid["y"].values[row], self._grid.attrs["crs"], self.plane)
 
     def _nearest(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         row, column, inside = cell_index(self._grid, *sites.coordinates(self._grid.attrs["crs"]))
@@ -117,11 +117,11 @@ def find_sensors(scene: Scene, reference: str | None, thresholds: float | Mappin
     def threshold(name: str) -> float:
         return thresholds.get(name, WET_THRESHOLD) if isinstance(thresholds, Mapping) else thresholds
 
-    gauges = scene._observations()
+    gauges = scene.observations()
     own = thresholds.get(GAUGES) if isinstance(thresholds, Mapping) else None
     sensors: list[Sensor] = [PointSensor(GAUGES, gauges, gauges.wet_threshold if own is None else own)]
-    sensors += [GridSensor(name, scene._field(name), scene._plane, threshold(name)) for name in scene.grids]
-    sensors += [PointSensor(name, scene._observations(name), threshold(name)) for name in scene.swaths]
+    sensors += [GridSensor(name, scene.field(name), scene.plane, threshold(name)) for name in scene.grids]
+    sensors += [PointSensor(name, scene.observations(name), threshold(name)) for name in scene.swaths]
     ranked = sorted(sensors, key=lambda sensor: (sensor.name != GAUGES, sensor.name != reference))
     return [sensor for sensor in ranked if sensor.present.size]
 

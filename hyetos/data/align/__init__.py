@@ -1,0 +1,1 @@
+"""Bringing a scene's inputs together in space and time."""

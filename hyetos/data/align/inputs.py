@@ -1,0 +1,127 @@
+"""Bringing a scene's inputs onto one time axis, with known coordinate systems."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyetos.data import limits
+from hyetos.data.align import checks, space, time
+from hyetos.data.crs import parse_crs
+from hyetos.data.read.gauges import read_gauges
+from hyetos.data.read.grids.series import read_as
+from hyetos.data.units import RAIN_FILLS, mask_fills
+from hyetos.errors import DataWarning, InputError
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """Inputs on one time axis. Each keeps its CRS and resolution; on a local plane every CRS is ""."""
+
+    gauges: xr.Dataset
+    grids: dict[str, xr.DataArray]
+    dem: xr.DataArray | None
+    covariates: dict[str, xr.DataArray]
+    swaths: dict[str, xr.Dataset]
+    km_per_unit: float
+    notes: list[str]
+
+
+def load_step(grid: xr.DataArray) -> xr.DataArray:
+    """One (y, x) step of a rain grid in memory, with fill values missing. Negative rain is refused."""
+    values = mask_fills(grid.values, RAIN_FILLS).astype(float, copy=False)
+    times = np.atleast_1d(grid["time"].values) if "time" in grid.coords else None
+    checks.refuse_negative_cells(values[None], grid.attrs.get("source", ""), times)
+    return grid.copy(deep=False, data=np.maximum(values, 0, out=values))
+
+
+def _title(role: str, data: Any) -> str:
+    source = data.attrs["source"]
+    return role if source.startswith("the ") else f"{role} ({source})"
+
+
+def _no_gauges(like: Any, timed: Any) -> xr.Dataset:
+    nowhere = ("station", np.empty(0))
+    attrs = {"crs": like.attrs["crs"], "source": "no gauges"}
+    coords = {"station": np.empty(0, str), "x": nowhere, "y": nowhere}
+    gauges = xr.Dataset({"precip": (*nowhere, {"units": "mm"})}, coords, attrs)
+    if timed is None or "time" not in timed.dims:
+        return gauges
+    period = {key: value for key, value in timed.attrs.items() if key.startswith("period_")}
+    return gauges.assign(precip=gauges["precip"].expand_dims(time=timed["time"].values)).assign_attrs(period)
+
+
+def _align_rain(rain: dict[str, Any], has_gauges: bool, notes: list[str]) -> dict[str, Any]:
+    """Put all on the steps of the first, after comparing each grid with the gauges."""
+    (name, first), *others = time.share_time_axis(rain).items()
+    aligned = {name: first}
+    for other_name, other in others:
+        other = time.relabel(name, first, other_name, other, notes)
+        pairs = checks.sample_pairs(first, other) if has_gauges and isinstance(other, xr.DataArray) else None
+        if isinstance(other, xr.DataArray) or other.attrs.get("period_basis") == "stated":
+            time.check_periods(name, first, other_name, other, pairs.ratio if pairs else None, notes)
+        aligned[other_name] = time.on_axis_of(name, first, other_name, other, notes)
+        if pairs is not None:
+            checks.note_lag(pairs, other_name, notes)
+            checks.note_units(pairs, other_name, notes)
+    # The periods are now known to agree, and a selection of steps overstates its own.
+    if known := [data.attrs["period_seconds"] for data in aligned.values() if "period_seconds" in data.attrs]:
+        stated = [d.attrs["period_seconds"] for d in aligned.values() if d.attrs.get("period_basis") == "stated"]
+        period = {"period_seconds": min(stated or known), "period_basis": "stated" if stated else "spacing"}
+        aligned = {title: data.assign_attrs(period) for title, data in aligned.items()}
+    return aligned
+
+
+def align(
+    gauges: Any, grids: dict[str, Any], dem: Any, covariates: dict[str, Any], swaths: dict[str, Any], crs: Any
+) -> Aligned:
+    """Read whatever the user passed, refuse what does not fit together, and note what is doubtful."""
+    crs = parse_crs(crs)
+    inputs: dict[str, Any] = {}
+
+    def add(role: str, data: Any) -> str:
+        title = _title(role, data)
+        if isinstance(data, xr.DataArray):
+            limits.check_cells(data.sizes["y"] * data.sizes["x"], title[0].upper() + title[1:])
+        inputs[title] = data
+        return title
+
+    is_empty = isinstance(gauges, xr.Dataset) and gauges.sizes.get("station") == 0
+    gauge_title = None if gauges is None or is_empty else add("the gauges", read_gauges(gauges, crs=crs))
+    grid_titles = {name: add(f"the grid {name!r}", read_as(grid, "rain", crs)) for name, grid in grids.items()}
+    swath_titles = {name: add(f"the swath {name!r}", read_gauges(table, crs=crs)) for name, table in swaths.items()}
+    rain_titles = list(inputs)
+    dem_title = None if dem is None else add("the DEM", read_as(dem, "elevation", crs))
+    covariate_titles = {
+        name: add(f"the covariate {name!r}", read_as(grid, "covariate", crs)) for name, grid in covariates.items()
+    }
+    if not inputs:
+        raise InputError("The scene is empty. Give it gauges, a grid or both.")
+    # The readers have warned of these already.
+    earlier = [note for data in inputs.values() for note in data.attrs.get("notes", "").splitlines()]
+
+    notes: list[str] = []
+    inputs, km_per_unit = space.resolve_crs(inputs, notes)
+    space.check_overlap(inputs, gauge_title is not None, notes)
+    if rain_titles:
+        inputs |= _align_rain({title: inputs[title] for title in rain_titles}, gauge_title is not None, notes)
+    for title in inputs.keys() - rain_titles:
+        inputs[title] = inputs[title].compute()
+    if gauge_title is None:
+        gauges = _no_gauges(next(iter(inputs.values())), inputs[rain_titles[0]] if rain_titles else None)
+    else:
+        gauges = inputs[gauge_title]
+        checks.note_readings(gauges, gauge_title, notes)
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)
+    return Aligned(
+        gauges,
+        {name: inputs[title] for name, title in grid_titles.items()},
+        None if dem_title is None else inputs[dem_title],
+        {name: inputs[title] for name, title in covariate_titles.items()},
+        {name: inputs[title] for name, title in swath_titles.items()},
+        km_per_unit,
+        earlier + notes,
+    )

@@ -1,0 +1,1 @@
+"""Readers of gauges, points and grids."""

@@ -1,0 +1,211 @@
+"""Reading gauges and points."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.data.crs import parse_crs
+from hyetos.data.names import listing
+from hyetos.data.options import Options, parse_columns, parse_flag, parse_missing
+from hyetos.data.read import network
+from hyetos.data.read.agencies import dwd, ghcn
+from hyetos.data.read.files import ARRAY_FORMATS, file_format, list_sources, name_of_several, open_arrays
+from hyetos.data.read.gauge_arrays import as_dataset, gauges_from_arrays, places_from_arrays
+from hyetos.data.read.tables.layouts import gauges_from_table, places_from_table
+from hyetos.data.read.tables.table import Table, from_frame, read_table
+from hyetos.data.time import periods
+from hyetos.data.time.summing import to_period
+from hyetos.data.units import mm_per_step, require_rain_unit
+from hyetos.errors import InputError
+
+
+def read_gauges(
+    source: Any,
+    *,
+    stations: Any = None,
+    columns: Mapping[str, str] | str | None = None,
+    crs: Any = None,
+    units: str | None = None,
+    missing: Any = None,
+    period: Any = None,
+    label: str | None = None,
+    shift: Any = None,
+    timezone: str | None = None,
+    dayfirst: bool | str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> xr.Dataset:
+    """Read rain gauges from CSV, xlsx, netCDF or DWD files, a DataFrame or an xarray object.
+
+    Parameters
+    ----------
+    source
+        A path, a glob, a list of them, a DataFrame or an xarray object.
+    stations
+        A table of ids and coordinates, for readings that come without coordinates.
+    columns
+        The column for a role whose name is unusual: ``{"precip": "RR"}`` or ``"precip:RR,station:Nr"``.
+    crs
+        The CRS of x and y, where the source declares none.
+    units
+        The units of the readings, such as ``"in"``, ``"0.1mm"`` or ``"mm/h"``. They replace the source's.
+    missing
+        Numbers that mark a missing reading, besides the usual ones such as -9999.
+    period
+        The period of the result, such as ``"1h"``. Shorter steps are summed, as by `accumulate`.
+    label
+        Whether a time marks the ``"start"`` or the ``"end"`` of its period.
+    shift
+        A length of time, such as ``"-1D"``, to add to every time before anything is summed.
+    timezone
+        The zone of times written without an offset. The default is UTC.
+    dayfirst, decimal, encoding
+        How to read dates like 01/02/2024, numbers like 1,234 and non-Western text, where that is ambiguous.
+
+    Returns
+    -------
+    `precip` in mm per step, NaN where missing, over (time, station), or over station alone if there are
+    no times. `x` and `y` are east and north in ``attrs["crs"]``, and times are UTC.
+    """
+    options = Options(
+        parse_columns(columns),
+        parse_crs(crs),
+        units,
+        parse_missing(missing),
+        parse_flag(dayfirst, "dayfirst"),
+        timezone,
+        decimal,
+        encoding,
+    )
+    listed = None if stations is None else _read_places(stations, options)
+    parts = [_read_one(item, listed, options) for item in list_sources(source)]
+    name = name_of_several([part.attrs["source"] for part in parts])
+    if shift is not None:
+        parts = [_shifted(part, shift) for part in parts]
+    # Files of one time step each tell their period only together.
+    if len(parts) > 1 and all(part.sizes.get("time", 1) == 1 for part in parts):
+        parts = [_combine_as_they_are(parts, name)]
+    parts = [_in_mm(part, period, periods.parse_label(label)) for part in parts]
+    _refuse_mixed_periods(parts, period)
+    if period is not None:
+        parts = [to_period(part, period) for part in parts]
+    gauges = network.drop_unplaced(parts[0] if len(parts) == 1 else network.combine(parts, name), options)
+    gauges["precip"].attrs = {"units": "mm"}
+    if notes := dict.fromkeys([*gauges.attrs.get("notes", "").splitlines(), *options.notes]):
+        gauges.attrs["notes"] = "\n".join(notes)
+    return gauges
+
+
+def read_points(source: Any, *, columns: Mapping[str, str] | str | None = None, crs: Any = None) -> xr.Dataset:
+    """Read places to predict at, in the source's order: `x`, `y` and perhaps `elevation` over station.
+
+    The source is any that `read_gauges` takes, and needs only coordinates.
+    """
+    points = _read_places(source, Options(parse_columns(columns), parse_crs(crs)))
+    if (unplaced := np.isnan(points["x"].values)).any():
+        raise InputError(
+            f"{points.attrs['source']} gives no coordinates for {listing(points['station'].values[unplaced])}. "
+            "Fill them in or remove those points."
+        )
+    return points
+
+
+def _open(item: Any, options: Options) -> tuple[Table | xr.Dataset, str]:
+    if isinstance(item, xr.Dataset | xr.DataArray):
+        return as_dataset(item), str(item.attrs.get("source", "the data set"))[:100]
+    if isinstance(item, pd.DataFrame):
+        table = from_frame(item)
+    elif not isinstance(item, Path):
+        raise InputError(f"Cannot read stations from a {type(item).__name__}. Give a file or a DataFrame.")
+    elif file_format(item) in ARRAY_FORMATS:
+        return open_arrays(item), item.name
+    else:
+        table = dwd.read_station_list(item) or dwd.read_archive(item, options) or read_table(item, options)
+    return table, table.source
+
+
+def _read_places(source: Any, options: Options) -> xr.Dataset:
+    items = list_sources(source)
+    if len(items) > 1:
+        raise InputError(f"{source} names {len(items)} files of places. Put them in one.")
+    data, name = _open(items[0], options)
+    if isinstance(data, Table):
+        return places_from_table(data, options)
+    try:
+        return places_from_arrays(data, name, options)
+    finally:
+        _close(data, items[0])
+
+
+def _close(data: xr.Dataset, item: Any) -> None:
+    if isinstance(item, Path):
+        data.close()
+
+
+def _read_one(item: Any, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
+    data, name = _open(item, options)
+    if isinstance(data, Table):
+        return gauges_from_table(data, listed, replace(options, units=options.units or ghcn.units(data, options)))
+    try:
+        return gauges_from_arrays(data, name, listed, options)
+    finally:
+        _close(data, item)
+
+
+def _shifted(gauges: xr.Dataset, shift: Any) -> xr.Dataset:
+    if "time" not in gauges.dims:
+        raise InputError(f"{gauges.attrs['source']} has no times to shift. Leave the reader option shift out.")
+    return gauges.assign_coords(time=gauges["time"].values + periods.span(periods.parse_duration(shift, "shift")))
+
+
+def _combine_as_they_are(parts: list[xr.Dataset], name: str) -> xr.Dataset:
+    units = {require_rain_unit(part["precip"].attrs["units"], part.attrs["source"]) for part in parts}
+    if len(units) > 1:
+        raise InputError(f"{name} have different units. Read each on its own, and pass the results as a list.")
+    gauges = network.combine(parts, name)
+    gauges["precip"].attrs = parts[0]["precip"].attrs
+    return gauges
+
+
+def _in_mm(gauges: xr.Dataset, period: Any, label: str | None) -> xr.Dataset:
+    """Totals in mm over the source's own steps, whose period is noted where it is known."""
+    source, times = gauges.attrs["source"], gauges["time"].values if "time" in gauges.dims else None
+    asked = None if period is None else periods.parse_period(period)[0]
+    stated = gauges.attrs.get("bounds_seconds")
+    attrs = {key: value for key, value in gauges.attrs.items() if not key.endswith("_seconds")}
+    attrs |= periods.period_attrs(times, stated, asked, gauges.attrs)
+    if label:
+        attrs["time_label"] = label
+    seconds = periods.step_seconds(times, attrs.get("period_seconds"), attrs.get("time_label"))
+    factor = mm_per_step(require_rain_unit(gauges["precip"].attrs["units"], source), seconds, source)
+    values = gauges["precip"].values
+    if (factor != 1).any():
+        values = np.round(values * (factor[:, None] if factor.ndim else factor), 10)
+    return gauges.assign(precip=(gauges["precip"].dims, values)).assign_attrs(attrs)
+
+
+def _refuse_mixed_periods(parts: list[xr.Dataset], period: Any) -> None:
+    """Files with different steps can be joined only at a period that each can be summed to."""
+    steps = {
+        step: part.attrs["source"]
+        for part in parts
+        if part.sizes.get("time", 1) > 2 or part.attrs.get("period_basis") == "stated"
+        if (
+            step := part.attrs.get("period_seconds")
+            if period is None or "time" not in part.dims
+            else periods.spacing(part["time"].values)
+        )
+    }
+    if len(steps) < 2 or periods.same_period(shortest := min(steps), longest := max(steps)):
+        return
+    if period is None or periods.parse_period(period)[0] < 0.9 * longest:
+        raise InputError(
+            f"{steps[shortest]} has a period of {periods.describe(shortest)} and {steps[longest]} one of "
+            f"{periods.describe(longest)}. Sum them to a common one with the reader option "
+            f"period={periods.describe(longest)}, or a longer one."
+        )

@@ -1,0 +1,1 @@
+"""Radar, satellite and terrain files."""

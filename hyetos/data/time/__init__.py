@@ -1,0 +1,1 @@
+"""Time steps: parsing stamps, periods, and summing to longer ones."""

@@ -1,0 +1,9 @@
+from .directions import direction_summary as direction_summary
+from .directions import plot_directions as plot_directions
+from .fusion_loss import balanced_loss as balanced_loss
+from .fusion_loss import compare_errors as compare_errors
+from .gamma_choice import choose_gamma as choose_gamma
+from .panels import plot_model as plot_model
+from .reductions import percent_reductions as percent_reductions
+from .trust import verdict as verdict
+from .variograms import plot_variograms as plot_variograms

@@ -1,0 +1,1 @@
+"""What all models share: the contracts, fits, gaps in grids, prediction and saved files."""

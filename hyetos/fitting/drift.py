@@ -1,0 +1,67 @@
+"""The layers that rain is regressed on, and the scale on which that happens."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hyetos.data.scene import ELEVATION, Scene
+from hyetos.data.sites import Sites
+from hyetos.errors import InputError
+
+type Scale = Literal["identity", "sqrt", "log"]
+
+_LARGEST_LOG = 12.0  # 160 m of rain: keeps the far tail of the log scale finite
+
+
+def to_scale(rain: np.ndarray, scale: Scale) -> np.ndarray:
+    """The log scale is log(1 + mm), so that dry is zero on every scale."""
+    return np.sqrt(rain) if scale == "sqrt" else np.log1p(rain) if scale == "log" else np.asarray(rain)
+
+
+def to_rain(latent: np.ndarray, scale: Scale, wet_threshold: float) -> np.ndarray:
+    positive = np.maximum(latent, 0)
+    if scale == "log":
+        rain = np.expm1(np.minimum(positive, _LARGEST_LOG))
+    else:
+        rain = positive * positive if scale == "sqrt" else positive
+    return rain * (rain >= wet_threshold)
+
+
+def chosen_grid(scene: Scene, name: str | None) -> str:
+    """The grid that a one-grid model works on: the named one, or the first."""
+    if name is None:
+        return next(iter(scene.grids))
+    if name not in scene.grids:
+        raise InputError(f"The scene has no grid {name!r}. Choose one of: {', '.join(scene.grids)}.")
+    return name
+
+
+def drift_layers(scene: Scene, elevation: bool | None) -> tuple[str, ...]:
+    """All grids and covariates, and elevation if asked for or, by default, if there is a DEM."""
+    known = scene.dem is not None or (bool(elevation) and ELEVATION in scene.gauges.variables)
+    return (*scene.grids, *scene.covariates, *([ELEVATION] if known and elevation is not False else []))
+
+
+def check_elevation(scene: Scene, elevation: bool | None) -> None:
+    if elevation and ELEVATION not in drift_layers(scene, elevation):
+        raise InputError("elevation=True needs a DEM, or an elevation column in the gauge table. Add one.")
+
+
+@dataclass(frozen=True, eq=False)
+class Standardiser:
+    """Centres and scales a static layer by its values at the gauges."""
+
+    centre: float
+    spread: float
+
+    @classmethod
+    def of(cls, scene: Scene, name: str, gauges: Sites) -> "Standardiser":
+        values = scene.layer(name, gauges)
+        grid = scene.dem if name == ELEVATION else scene.covariates[name]
+        # A layer that hardly varies at the gauges may vary a lot elsewhere, and must not be magnified there.
+        elsewhere = 0.0 if grid is None else float(np.nanstd(grid.values)) / 2
+        return cls(float(values.mean()), max(float(values.std()), elsewhere) or 1.0)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.centre) / self.spread

@@ -1,0 +1,191 @@
+"""A fitted model: its posterior, its predictions and its file."""
+
+import json
+import warnings
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+import hyetos
+from hyetos.data import limits
+from hyetos.data.scene import Scene
+from hyetos.data.sites import Sites
+from hyetos.data.targets import Target, choose_target
+from hyetos.data.write.atomic import PathLike
+from hyetos.display import html_summary
+from hyetos.errors import ConvergenceWarning, DataWarning, InputError
+from hyetos.fitting.estimate import Estimate, derive_seed, dithered, readings_group
+from hyetos.fitting.gaps import describe_step
+from hyetos.fitting.labelling import join_steps, step_dataset
+from hyetos.fitting.prediction import Prediction, Request
+from hyetos.fitting.saving import save
+from hyetos.inference.sampling import Sampling
+from hyetos.progress import track
+
+if TYPE_CHECKING:
+    from hyetos.fitting.contracts import Model
+
+
+class Fit:
+    """The result of `model.fit(scene)`. It has `model`, `scene` and `seed`."""
+
+    def __init__(self, model: "Model", scene: Scene, sampling: Sampling, estimates: list[Estimate]) -> None:
+        self.model, self.scene, self.seed = model, scene, sampling.seed
+        self.sampling, self.estimates = sampling, estimates
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The posterior, sampler statistics, readings and pointwise log-likelihood, for ArviZ.
+
+        Steps that were fitted one by one are stacked along `time`, and their readings along `reading`. `sel` gives
+        one step.
+        """
+        if len(self.estimates) == 1:
+            return xr.DataTree.from_dict(self.estimates[0].tree)
+        groups = {}
+        for name in dict.fromkeys(name for estimate in self.estimates for name in estimate.groups):
+            steps = [p.groups[name].expand_dims(time=p.scene.times) for p in self.estimates if name in p.groups]
+            joined = xr.concat(steps, "time", join="outer", coords="minimal", compat="override")
+            groups[name] = joined.transpose("chain", "draw", ..., missing_dims="ignore")
+        return xr.DataTree.from_dict(groups | self._readings_of_all_steps())
+
+    def _readings_of_all_steps(self) -> dict[str, xr.Dataset]:
+        observed = readings_group(self.scene)
+        scored = [estimate.tree.get("log_likelihood") for estimate in self.estimates]
+        template = next((group["precip"] for group in scored if group is not None), None)
+        if template is None:
+            return {"observed_data": observed}
+        # A step that is dry everywhere is predicted dry with certainty.
+        columns = [
+            dithered(np.zeros((*template.shape[:2], np.isfinite(estimate.scene.readings).sum())))
+            if group is None
+            else group["precip"].values
+            for estimate, group in zip(self.estimates, scored, strict=True)
+        ]
+        coords = {**observed.coords, "chain": template["chain"], "draw": template["draw"]}
+        pointwise = xr.Dataset({"precip": (("chain", "draw", "reading"), np.concatenate(columns, axis=-1))}, coords)
+        return {"observed_data": observed, "log_likelihood": pointwise}
+
+    def sel(self, *, time: Any) -> "Fit":
+        """The fit of some of the time steps."""
+        if self.model.fits_series:
+            raise InputError(
+                f"{type(self.model).__name__} fits all steps together, so its fit cannot be split. "
+                "Use fit.predict(time=...)."
+            )
+        index = self.scene.find_steps(time)
+        return Fit(self.model, self.scene.take_steps(index), self.sampling, [self.estimates[i] for i in index])
+
+    def predict(
+        self,
+        at: Any = None,
+        *,
+        members: int = 0,
+        time: Any = None,
+        resolution: float | None = None,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Predict rain in mm: on a grid the rain itself, at points what a gauge there would read.
+
+        Parameters
+        ----------
+        at
+            Points (a table, or its file, with coordinates and optionally `station` and `elevation`) or a grid.
+            By default the scene's first grid, else its DEM, else a grid over the gauges.
+        members
+            The number of joint draws of the whole field.
+        time
+            Some of the fitted steps; by default all.
+        resolution
+            The cell size in km of a grid over the gauges.
+        seed
+            By default the fit's, so that a prediction repeats.
+        """
+        if not isinstance(members, int | np.integer):
+            raise InputError(f"members must be a whole number, not {members!r}.")
+        target = choose_target(self.scene, at, resolution)
+        steps = np.arange(self.scene.step_count) if time is None else self.scene.find_steps(time)
+        limits.check_result(len(target.sites), steps.size, members)
+        seed = self.seed if seed is None else self.model.sampling_options(seed=seed).seed
+        shown = track(steps.tolist(), "Predicting", self.sampling.progressbar)
+        return join_steps([self.step_dataset(target, step, members, seed) for step in shown])
+
+    def estimate_at(self, step: int) -> Estimate:
+        return self.estimates[0 if self.model.fits_series else step]
+
+    def predict_step(self, sites: Sites, step: int, members: int, seed: int, joint: bool = True) -> Prediction:
+        times = self.scene.times
+        rng = np.random.default_rng(derive_seed(seed, None if times is None else times[step], "predict"))
+        return self.estimate_at(step).predict(
+            sites, Request(rng, members, joint, step if self.model.fits_series else 0)
+        )
+
+    def step_dataset(self, target: Target, step: int, members: int, seed: int) -> xr.Dataset:
+        prediction = self.predict_step(target.sites, step, members, seed)
+        if members and prediction.members is None:
+            warnings.warn(
+                f"{type(self.model).__name__} gives no members. Choose a Bayesian model for them.",
+                DataWarning,
+                stacklevel=2,
+            )
+        rain = step_dataset(prediction, target, self.estimate_at(step).convergence if self._sampled else None)
+        rain.attrs |= self.provenance() | {"seed": seed}
+        return rain if self.scene.times is None else rain.expand_dims(time=self.scene.times[[step]])
+
+    @property
+    def _sampled(self) -> bool:
+        return bool(self.sampling.sampler)
+
+    def provenance(self) -> dict[str, Any]:
+        return provenance(self.model, self.sampling)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, its data and its posterior to one netCDF file, which `hy.load` opens."""
+        save(self, path)
+
+    def describe(self) -> list[tuple[str, str]]:
+        rows = [("seed", str(self.seed)), *self.scene.describe()]
+        figures = [estimate.convergence for estimate in self.estimates if not estimate.dry]
+        if self._sampled and figures:
+            rows.append(("largest R-hat", f"{max(f.rhat_max for f in figures):.3f}"))
+            rows.append(("smallest bulk ESS", f"{min(f.ess_bulk_min for f in figures):.0f}"))
+        return rows
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [f"Fit of {self.model.constructor_call()}", *(f"  {label}: {text}" for label, text in self.describe())]
+        )
+
+    def _repr_html_(self) -> str:
+        return html_summary(f"Fit of {self.model.constructor_call()}", self.describe())
+
+
+def provenance(model: "Model", sampling: Sampling) -> dict[str, Any]:
+    """The attributes that say how a result was made."""
+    record = model.to_record()
+    attrs = {"model": record["model"], "settings": json.dumps(record["settings"]), "seed": sampling.seed}
+    if sampling.sampler:
+        options = asdict(sampling)
+        attrs["sampling"] = json.dumps({key: options[key] for key in ("sampler", "draws", "tune", "chains")})
+    return attrs | {"hyetos_version": hyetos.__version__}
+
+
+def fit_scene(model: "Model", scene: Scene, sampling: Sampling, check: bool = True) -> Fit:
+    """Fit each step, or the series. `check` warns of chains that have not converged."""
+    model.check_scene(scene)
+    count = 1 if model.fits_series else scene.step_count
+    estimates = []
+    for step in track(range(count), "Fitting", sampling.progressbar and sampling.sampler != "nuts"):
+        estimate = Estimate.fit(model, scene if model.fits_series else scene.step(step), sampling)
+        if check and (problems := estimate.convergence.problems()):
+            warnings.warn(
+                f"{type(model).__name__} has not converged{describe_step(estimate.scene)}: {'; '.join(problems)}. "
+                "Raise draws and tune before you rely on its intervals.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        estimates.append(estimate)
+    return Fit(model, scene, sampling, estimates)

@@ -1,0 +1,78 @@
+"""Too few gauges, and gaps in grids: what a model gets to see of a scene."""
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hyetos.data.scene import Scene
+from hyetos.data.sites import Sites
+from hyetos.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from hyetos.fitting.contracts import Model
+
+_FEW_GAUGES = 5
+
+
+def describe_step(scene: Scene) -> str:
+    times = scene.times
+    return "" if times is None or times.size > 1 else f" at {times[0].isoformat()}"
+
+
+def check_gauge_count(model: "Model", scene: Scene) -> None:
+    count = int(np.isfinite(scene.readings).any(axis=0).sum())
+    name = type(model).__name__
+    if count < model.min_gauges:
+        raise InputError(
+            f"{name} needs a minimum of {model.min_gauges} gauges with a reading, but there are "
+            f"{count}{describe_step(scene)}. Add gauges, or use the grid as it is with the model 'raw'."
+        )
+    if model.min_gauges and count < _FEW_GAUGES:
+        warnings.warn(
+            f"Only {count} gauges have a reading{describe_step(scene)}, so the result of {name} rests more on "
+            "its assumptions than on the data.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def sparse_layers(model: "Model", scene: Scene) -> tuple[str, ...]:
+    """The layers that cover too few gauges to be calibrated against them."""
+    layers = model.optional_layers(scene)
+    if not layers:
+        return ()
+    sites = scene.observations().sites
+    known = {name: np.isfinite(scene.layer(name, sites)) for name in layers}
+    usable, sparse = np.ones(len(sites), bool), []
+    for name in sorted(layers, key=lambda name: -known[name].sum()):
+        if (usable & known[name]).sum() < model.min_gauges:
+            sparse.append(name)
+        else:
+            usable &= known[name]
+    return tuple(sorted(sparse))
+
+
+def covered(model: "Model", scene: Scene, dropped: tuple[str, ...]) -> Scene:
+    """The scene without the dropped layers, and without the gauges that lie in a gap of the others."""
+    layers = [name for name in model.optional_layers(scene) if name not in dropped]
+    sites = scene.gauge_sites
+    usable = np.ones(len(sites), bool)
+    for name in layers:
+        usable &= np.isfinite(scene.layer(name, sites))
+    scene = scene.without(dropped)
+    return scene if usable.all() else scene.take_stations(np.flatnonzero(usable))
+
+
+def split_by_gaps(
+    model: "Model", scene: Scene, dropped: tuple[str, ...], sites: Sites
+) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    """The sites grouped by the layers that they lack."""
+    layers = [name for name in model.optional_layers(scene) if name not in dropped]
+    pattern = np.zeros(len(sites), np.int64)
+    for bit, name in enumerate(layers):
+        pattern |= np.isnan(scene.layer(name, sites)).astype(np.int64) << bit
+    for code in np.unique(pattern):
+        missing = [name for bit, name in enumerate(layers) if code >> bit & 1]
+        yield tuple(sorted([*dropped, *missing])), np.flatnonzero(pattern == code)

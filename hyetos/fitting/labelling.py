@@ -1,0 +1,60 @@
+"""Predictions as labelled CF data sets."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hyetos.data.targets import Target
+from hyetos.data.write.output import OUTPUT_FORMAT
+from hyetos.fitting.prediction import QUANTILES, Extra, Prediction
+from hyetos.inference.convergence import Convergence
+
+PREDICTION_ATTRS = {"Conventions": "CF-1.8", "hyetos_format": "prediction", "hyetos_format_version": OUTPUT_FORMAT}
+_CONVERGENCE_NAMES = {
+    "rhat_max": "largest R-hat of the fit",
+    "ess_bulk_min": "smallest bulk effective sample size of the fit",
+    "divergences": "divergent transitions of the fit",
+}
+
+
+def step_dataset(prediction: Prediction, target: Target, convergence: Convergence | None) -> xr.Dataset:
+    """One step, without a time axis."""
+    members = None if prediction.members is None else np.arange(len(prediction.members))
+    standard: dict[str, tuple[Any, ...]] = {
+        "precip_mean": (prediction.mean, "mm", "predictive mean of precipitation"),
+        "precip_sd": (prediction.sd, "mm", "predictive standard deviation of precipitation"),
+        "precip_quantile": (
+            prediction.quantiles,
+            "mm",
+            "predictive quantile of precipitation",
+            "quantile",
+            QUANTILES,
+        ),
+        "prob_wet": (prediction.prob_wet, "1", "probability of measurable precipitation"),
+        "precip": (prediction.members, "mm", "joint draw of precipitation", "member", members),
+    }
+    outputs = {name: Extra(*parts) for name, parts in standard.items() if parts[0] is not None}
+    rain = target.template.copy()
+    for name, output in (outputs | prediction.extras).items():
+        leading = () if output.dim is None else (output.dim,)
+        values = np.asarray(output.values, np.float32).reshape(*output.values.shape[:-1], *target.shape)
+        attrs = {"units": output.units, "long_name": output.long_name}
+        if "crs" in rain.coords:
+            attrs["grid_mapping"] = "crs"
+        rain[name] = ((*leading, *target.dims), values, attrs)
+        if output.dim is not None:
+            rain.coords[output.dim] = output.labels
+    rain["precip_mean"].attrs["standard_name"] = "lwe_thickness_of_precipitation_amount"
+    if convergence is not None:
+        for name, value in asdict(convergence).items():
+            rain[name] = ((), value, {"long_name": _CONVERGENCE_NAMES[name], "units": "1"})
+    return rain.assign_attrs(PREDICTION_ATTRS)
+
+
+def join_steps(steps: list[xr.Dataset]) -> xr.Dataset:
+    """Steps along `time`. An output that some steps lack is missing there."""
+    if len(steps) == 1:
+        return steps[0]
+    return xr.concat(steps, "time", data_vars="all", coords="minimal", compat="override", join="outer")

@@ -1,0 +1,92 @@
+"""Prediction for every model in which transformed rain is a trend plus a Gaussian field."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from hyetos.data.sites import Sites
+from hyetos.fitting.prediction import Prediction, Request
+from hyetos.inference.sampling import spread_indices
+from hyetos.spatial.conditioning import Conditioner
+from hyetos.spatial.covariance import Correlation
+
+_CHUNK_VALUES = 2**19
+_FEW_SITES = 5000
+_MANY_GAUGES = 400
+
+
+@dataclass(frozen=True, eq=False)
+class LatentDraw:
+    """One posterior draw: rain = to_rain(trend + amplitude·field + noise_sd·N(0, 1)) at the sites.
+
+    The field has unit variance; `residual` is its noisy value at the gauges, with error variance `noise_ratio`.
+    The noise is added only where a site stands for a gauge. `roughness_sd` is white noise in the rain itself.
+    """
+
+    correlation: Correlation
+    residual: np.ndarray
+    noise_ratio: np.ndarray | float
+    trend: np.ndarray
+    amplitude: np.ndarray | float
+    noise_sd: np.ndarray | float
+    to_rain: Callable[[np.ndarray], np.ndarray]
+    roughness_sd: np.ndarray | float = 0.0
+
+    def white_variance(self, sites: Sites) -> np.ndarray | float:
+        return self.roughness_sd**2 + sites.gauge_like * self.noise_sd**2
+
+
+def predict_latent(
+    draw: Callable[[int], LatentDraw], total: int, gauges: Sites, sites: Sites, request: Request
+) -> Prediction:
+    """Mix over some of the `total` posterior draws for the summaries, and simulate one draw for each member.
+
+    Given a draw the latent value is normal, so the summaries come from stratified normal scores: they carry
+    far less Monte Carlo noise than members, and do not depend on how many members are asked for.
+    """
+    few = len(sites) <= _FEW_SITES
+    components = 32 if not few else 64 if len(gauges) > _MANY_GAUGES else 192
+    conditioner = Conditioner(gauges.xy, sites.xy)
+    mean, sd = np.empty((2, components, len(sites)), np.float32)
+    links = []
+    for row, index in enumerate(spread_indices(total, components)):
+        one = draw(index)
+        field_mean, field_variance = conditioner.moments(one.correlation, one.residual, one.noise_ratio)
+        mean[row] = one.trend + one.amplitude * field_mean
+        sd[row] = np.sqrt(one.amplitude**2 * field_variance + one.white_variance(sites))
+        links.append(one.to_rain)
+    result = _summarise(mean, sd, links, 16 if few else 8)
+    if request.members:
+        result.members = np.empty((request.members, len(sites)), np.float32)
+        for member, index in enumerate(spread_indices(total if request.joint else components, request.members)):
+            if request.joint:
+                result.members[member] = simulate_member(draw(index), conditioner, sites, request.rng)
+            else:
+                result.members[member] = links[index](request.rng.normal(mean[index], sd[index]))
+    return result
+
+
+def simulate_member(one: LatentDraw, conditioner: Conditioner, sites: Sites, rng: np.random.Generator) -> np.ndarray:
+    latent = one.trend + one.amplitude * conditioner.simulate(one.correlation, one.residual, one.noise_ratio, rng)
+    if np.any(white := one.white_variance(sites)):
+        latent += np.sqrt(white) * rng.standard_normal(len(sites))
+    return one.to_rain(latent)
+
+
+def _summarise(
+    mean: np.ndarray, sd: np.ndarray, links: list[Callable[[np.ndarray], np.ndarray]], per_draw: int
+) -> Prediction:
+    components, sites = mean.shape
+    count = components * per_draw
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    lower = (scores / scores.std())[: count // 2].reshape(per_draw // 2, components).T
+    scores = np.hstack([lower, -lower]).astype(np.float32)[:, :, None]
+    parts = []
+    for index in np.array_split(np.arange(sites), sites * count // _CHUNK_VALUES + 1):
+        chunk = slice(index[0], index[-1] + 1)
+        latent = mean[:, None, chunk] + sd[:, None, chunk] * scores
+        rain = np.concatenate([link(values) for link, values in zip(links, latent, strict=True)])
+        parts.append((index, Prediction.from_draws(rain)))
+    return Prediction.assemble(parts, sites)

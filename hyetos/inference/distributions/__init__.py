@@ -1,0 +1,1 @@
+"""Distributions for any PyMC model."""

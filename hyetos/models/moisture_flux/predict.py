@@ -1,0 +1,86 @@
+"""The posterior prediction of `MoistureFlux`, with the direction drawn at every ungauged place."""
+
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from hyetos.data.scene import ELEVATION
+from hyetos.data.sites import Sites
+from hyetos.fitting.latent import LatentDraw, predict_latent, simulate_member
+from hyetos.fitting.orography import DIRECTION_TITLE
+from hyetos.fitting.prediction import Extra, Prediction, Request
+from hyetos.inference.sampling import State, flat_draws, spread_indices
+from hyetos.models.moisture_flux.design import Design
+from hyetos.models.moisture_flux.sampler import exposure
+from hyetos.spatial.circular import circular_sd_degrees, compass_degrees, von_mises_angle, von_mises_resultant
+from hyetos.spatial.conditioning import Conditioner
+from hyetos.spatial.covariance import Correlation
+from hyetos.spatial.spectral import WaveField
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
+_RESULTANT_VALUES, _RESULTANT_DRAWS = 4_000_000, (32, 400)
+
+
+def states_of(posterior: xr.Dataset) -> list[State]:
+    draws = flat_draws(posterior)
+    return [dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)]
+
+
+class DirectionField:
+    """The von Mises conditional of the direction at fixed places, given the directions at the gauges."""
+
+    def __init__(self, design: Design, sites: Sites) -> None:
+        self._neighbourhood, self._gamma, self._xy = design.neighbourhood, design.model.gamma, sites.xy
+        self._reach = design.neighbourhood.reach(sites.xy)
+
+    def pull(self, state: State) -> np.ndarray:
+        return self._gamma * self._neighbourhood.pull(state["direction"], self._xy, self._reach)
+
+    def resultant(self, states: list[State]) -> np.ndarray:
+        """The posterior mean of exp(iW)."""
+        used = min(int(np.clip(_RESULTANT_VALUES // len(self._xy), *_RESULTANT_DRAWS)), len(states))
+        total = np.zeros(len(self._xy), complex)
+        for index in spread_indices(len(states), used):
+            total += von_mises_resultant(self.pull(states[index]))
+        return total / used
+
+
+def predict(design: Design, states: list[State], sites: Sites, request: Request) -> Prediction:
+    """A direction is the von Mises quantile at a normal score.
+
+    For the summaries a draw has one score at all places, and the scores are spread evenly over the draws, so the
+    maps have no speckle. For a member the scores are a smooth Gaussian field, so neighbouring cells turn together.
+    """
+    data, field = design.problem, DirectionField(design, sites)
+    columns, tilt = design.orography.design(sites), design.orography.tilt(sites)
+
+    def draw(state: State, score: np.ndarray | float) -> LatentDraw:
+        direction, sd, nugget = von_mises_angle(field.pull(state), score), np.sqrt(state["sill"]), state["nugget"]
+        trend = columns @ state["beta"] + state["windward_gain"] * exposure(tilt, direction)
+        residual, noise_sd = data.residual(state) / sd, sd * np.sqrt(nugget)
+        return LatentDraw(Correlation(state["range_km"]), residual, nugget, trend, sd, noise_sd, design.to_rain)
+
+    def stratified(index: int) -> LatentDraw:
+        return draw(states[index], ndtri(next(shares)))
+
+    shares = ((0.5 + _GOLDEN * turn) % 1 for turn in count())
+    marginal = replace(request, members=0) if request.joint else request
+    result = predict_latent(stratified, len(states), design.gauges.sites, sites, marginal)
+    if request.members and request.joint:
+        conditioner, waves, rng = Conditioner(data.places, sites.xy), WaveField(sites.xy), request.rng
+        coherence = Correlation(design.neighbourhood.radius_km / 2, "matern32")
+        result.members = np.empty((request.members, len(sites)), np.float32)
+        for member, index in enumerate(spread_indices(len(states), request.members)):
+            result.members[member] = simulate_member(
+                draw(states[index], waves.draw(coherence, rng)), conditioner, sites, rng
+            )
+    if ELEVATION in design.orography.terms:
+        resultant = field.resultant(states)
+        result.extras = {
+            "moisture_direction": Extra(compass_degrees(resultant), "degree", DIRECTION_TITLE),
+            "moisture_direction_sd": Extra(circular_sd_degrees(resultant), "degree", "circular sd of that direction"),
+        }
+    return result

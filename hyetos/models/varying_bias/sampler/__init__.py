@@ -1,0 +1,1 @@
+"""The partially collapsed sampler of the bias field."""

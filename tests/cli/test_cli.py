@@ -1,0 +1,112 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import hyetos as hy
+from hyetos.cli import main
+from hyetos.fitting.registry import MODELS
+
+INPUTS = ["--gauges", "gauges.csv", "--grid", "radar=radar.nc"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in a folder with a small storm's files, and returns its status, output and errors."""
+    scene = hy.datasets.simulate_storm(1, gauges=25, cells=16, steps=3).scene
+    monkeypatch.chdir(tmp_path)
+    table = scene.gauges.to_dataframe().reset_index().replace({"S000": "=1+1"})
+    table.to_csv("gauges.csv", index=False)
+    table[["station", "x", "y"]].drop_duplicates()[::-1].to_csv("points.csv", index=False)
+    scene.grids["radar"].to_netcdf("radar.nc", engine="h5netcdf")
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main(list(arguments))
+        return stopped.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_help_and_the_list_of_models_import_nothing_heavy():
+    script = (
+        "import sys, contextlib, hyetos.cli\n"
+        "for words in (['--help'], ['merge', '--help'], ['compare', '--help'], ['models']):\n"
+        "    with contextlib.suppress(SystemExit): hyetos.cli.main(words)\n"
+        "assert not {'pymc', 'numba', 'xarray'} & set(sys.modules)"
+    )
+    printed = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert all(name in printed for name in MODELS)
+
+
+def test_the_demo_beats_its_radar_and_says_that_it_is_simulated(run, tmp_path):
+    status, printed, _ = run("demo", "--out", "demo")
+    radar, merged = (float(line.split()[-2]) for line in printed.splitlines() if line.startswith("RMSE"))
+    assert status == 0 and merged < radar and "not real data" in printed
+    assert (tmp_path / "demo/maps.png").exists() and "truth" in xr.load_dataset("demo/rain.nc")
+
+
+def test_merge_equals_the_python_interface(run):
+    options = ["--model", "kriging", "--set", "transform=log", "--set", "chains=2", "--seed", "4", "--members", "2"]
+    assert run("merge", *INPUTS, *options, "--time", "2000-06-01T13:00", "--out", "rain.nc")[0] == 0
+    with pytest.warns(hy.DataWarning):
+        scene = hy.Scene("gauges.csv", {"radar": "radar.nc"}).sel(time="2000-06-01T13:00")
+    expected = hy.KrigingBlend(transform="log").fit(scene, seed=4, chains=2).predict(members=2)
+    np.testing.assert_array_equal(xr.load_dataset("rain.nc")["precip"], expected["precip"])
+
+
+def test_points_keep_their_order_and_their_names_stay_text(run):
+    assert run("merge", *INPUTS, "--model", "ked", "--at", "points.csv", "--out", "rain.csv")[0] == 0
+    names = pd.read_csv("rain.csv")["station"][:25].tolist()
+    assert names[0] == "S024" and names[-1] == "'=1+1"
+
+
+def test_merge_writes_its_products_and_a_report(run, tmp_path):
+    ring = [[8.5, 49.8], [9.2, 49.8], [9.2, 50.3], [8.5, 49.8]]
+    feature = f'"properties": {{"name": "Nidda"}}, "geometry": {{"type": "Polygon", "coordinates": [{ring}]}}'
+    (tmp_path / "basin.geojson").write_text(f'{{"type": "Feature", {feature}}}')
+    products = ["--threshold", "1", "--catchments", "basin.geojson", "--catchments-out", "totals.csv"]
+    files = ["--geotiff", "maps.tif", "--report", "report.html", "--out", "rain.nc"]
+    assert run("merge", *INPUTS, "--model", "kriging", *products, *files)[0] == 0
+    totals = pd.read_csv("totals.csv")
+    np.testing.assert_allclose(totals["catchment_mean"], xr.load_dataset("rain.nc")["catchment_mean"][:, 0], rtol=1e-5)
+    assert set(totals["catchment"]) == {"Nidda"} and len(list(tmp_path.glob("maps_*.tif"))) == 3
+    assert "KrigingBlend" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_failed_step_sets_the_status(run):
+    table = pd.read_csv("gauges.csv")
+    table.assign(precip=table["precip"].mask(table["time"] == table["time"][0])).to_csv("gauges.csv", index=False)
+    status, _, errors = run("merge", *INPUTS, "--model", "ked", "--out", "rain.zarr")
+    assert status == 1 and "2 step(s) merged, 1 failed" in errors
+
+
+def test_compare_ranks_labelled_models_on_the_wettest_steps(run):
+    models = ["--model", "ked", "--model", "steep=idw", "--set", "steep.power=4", "--model", "asoadek"]
+    status, printed, _ = run("compare", *INPUTS, *models, "--wettest", "2", "--out", "table.csv")
+    table = pd.read_csv("table.csv", index_col="model")
+    assert status == 0 and "asoadek failed" in printed
+    assert table.index.tolist() == ["ked", "steep", "asoadek"] and table.loc["ked", "n"] == 50
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["merge", "--gauges", "absent.csv", "--out", "a.nc"], "absent.csv"),
+        (["merge", *INPUTS, "--out", "radar.nc"], "also an input"),
+        (["merge", *INPUTS, "--out", "a.nc", "--model", "best"], "no model 'best'"),
+        (["merge", *INPUTS, "--out", "a.nc", "--set", "colour=red"], "no setting 'colour'"),
+        (["merge", *INPUTS, "--out", "a.nc", "--time", "2031-01-01"], "no time step"),
+        (["merge", *INPUTS, "--out", "a.nc", "--members", "20000"], "limit"),
+        (["compare", *INPUTS, "--set", "power=2"], "label of a --model"),
+        (["compare", *INPUTS, "--min-wet", "99"], "No step has 99"),
+        (["compare", *INPUTS, "--out", "a.xlsx"], ".csv"),
+        (["compare", "--grid", "radar.nc"], "--gauges"),
+    ],
+)
+def test_bad_input_gives_one_message_and_status_2(run, arguments, message):
+    status, _, errors = run(*arguments)
+    assert status == 2 and message in errors and errors.count("Error:") == 1 and "Traceback" not in errors
