@@ -64,15 +64,8 @@ class Model(ABC):
         sample ignore them. `sampler="nuts"` samples the declaration of a Bayesian model with plain NUTS.
         Without a `seed`, one is drawn and kept in `fit.seed`.
         """
-        sampling = self.sampling_options(
-            seed=seed,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=cores,
-            sampler=sampler,
-            progressbar=progressbar,
-        )
+        lengths = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        sampling = self.sampling_options(seed=seed, sampler=sampler, progressbar=progressbar, **lengths)
         return fit_scene(self, scene, sampling)
 
     @abstractmethod

@@ -4,8 +4,10 @@ import importlib
 import importlib.util
 
 from hyetos.diagnostics.figure import Figure
+from hyetos.diagnostics.variograms import plot_variograms
 from hyetos.errors import InputError
 from hyetos.fitting.fit import Fit
+from hyetos.models.classical.kriging import OK
 
 
 def _module(fit: Fit) -> str:
@@ -13,11 +15,11 @@ def _module(fit: Fit) -> str:
 
 
 def has_panel(fit: Fit) -> bool:
-    return importlib.util.find_spec(_module(fit)) is not None
+    return isinstance(fit.model, OK) or importlib.util.find_spec(_module(fit)) is not None
 
 
 def plot_model(fit: Fit) -> Figure:
     """The figure that is the model's own, such as its displacement, knots or directions, at the wettest step."""
     if not isinstance(fit, Fit) or not has_panel(fit):
         raise InputError("plot_model needs the fit of a Bayesian model, or of OK, KED or ASOADeK.")
-    return importlib.import_module(_module(fit)).panel(fit)
+    return plot_variograms(fit) if isinstance(fit.model, OK) else importlib.import_module(_module(fit)).panel(fit)

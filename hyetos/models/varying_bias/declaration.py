@@ -5,12 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from hyetos.models.varying_bias.design import Design
-from hyetos.models.varying_bias.sampler.density import (
-    BIAS_JITTER,
-    LEVEL_SD,
-    NUGGET_FLOOR,
-    SILL_SHAPE,
-)
+from hyetos.models.varying_bias.sampler.density import BIAS_JITTER, LEVEL_SD, NUGGET_FLOOR, SILL_SHAPE
 from hyetos.spatial.covariance import correlation
 
 

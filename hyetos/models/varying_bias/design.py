@@ -9,9 +9,7 @@ from hyetos.data.scene import Scene
 from hyetos.errors import InputError
 from hyetos.fitting.drift import to_scale
 from hyetos.models.classical.blending import grid_at_gauges
-from hyetos.models.varying_bias.sampler.density import (
-    BiasProblem,
-)
+from hyetos.models.varying_bias.sampler.density import BiasProblem
 from hyetos.spatial.covariance import network_scales
 
 if TYPE_CHECKING:

@@ -16,10 +16,7 @@ from hyetos.models.classical.blending import grid_at_gauges
 from hyetos.models.kriging.model import KrigingBlend
 from hyetos.models.varying_bias.design import LARGEST_BIAS_SD, Design
 from hyetos.models.varying_bias.predict import StepPredictor, step_sills
-from hyetos.models.varying_bias.sampler.density import (
-    LEVEL_SD,
-    StepPrecisions,
-)
+from hyetos.models.varying_bias.sampler.density import LEVEL_SD, StepPrecisions
 from hyetos.models.varying_bias.sampler.kernel import BiasKernel
 
 _DIMS = {"log_bias": ["station"], "sill": ["step"]}

@@ -13,12 +13,7 @@ from hyetos.fitting.latent import LatentDraw, predict_latent, simulate_member
 from hyetos.fitting.prediction import Extra, Prediction, Request
 from hyetos.inference.sampling import Groups, flat_draws, spread_indices
 from hyetos.models.varying_bias.design import Design
-from hyetos.models.varying_bias.sampler.density import (
-    BIAS_JITTER,
-    NUGGET_FLOOR,
-    BiasProblem,
-    StepPrecisions,
-)
+from hyetos.models.varying_bias.sampler.density import BIAS_JITTER, NUGGET_FLOOR, BiasProblem, StepPrecisions
 from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.covariance import Correlation
 

@@ -8,8 +8,8 @@ import xarray as xr
 from hyetos.data.align.inputs import load_step
 from hyetos.data.read.gauges import read_gauges
 from hyetos.data.read.grids.series import read_grid
-from hyetos.data.time.summing import accumulate
 from hyetos.errors import InputError
+from hyetos.products.totals import accumulate
 
 
 def series(step, count, start="2020-01-01"):
