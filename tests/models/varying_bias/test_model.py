@@ -9,7 +9,7 @@ from benchmarks import protocol
 from hyetos.datasets.varying_bias import simulate_biased_series
 from hyetos.diagnostics.panels.varying_bias import panel
 from hyetos.inference.sampling import Sampling, sample_model
-from hyetos.models.varying_bias.model import _Series
+from hyetos.models.varying_bias.design import Design
 from hyetos.models.varying_bias.sampler.density import NUGGET_FLOOR, StepPrecisions
 from hyetos.models.varying_bias.sampler.kernel import BiasKernel, _Factors
 
@@ -45,7 +45,7 @@ def test_the_kernels_density_is_the_declared_one():
     from pymc.model.transform.conditioning import remove_value_transforms
 
     model = remove_value_transforms(hy.VaryingBias().build(small()))
-    kernel = BiasKernel(_Series(hy.VaryingBias(), small()).fitted())
+    kernel = BiasKernel(Design(hy.VaryingBias(), small()).fitted())
     declared, rng, gaps = model.compile_logp(jacobian=False, mode="FAST_COMPILE"), np.random.default_rng(0), []
     for _ in range(5):
         state = random_state(kernel, rng)
@@ -55,7 +55,7 @@ def test_the_kernels_density_is_the_declared_one():
 
 
 def test_the_whitened_target_is_the_conditional_density_and_has_its_gradient():
-    problem, rng = _Series(hy.VaryingBias(), small()).fitted(), np.random.default_rng(1)
+    problem, rng = Design(hy.VaryingBias(), small()).fitted(), np.random.default_rng(1)
     kernel, gaps = BiasKernel(problem), []
     state = random_state(kernel, rng)
     likelihood = StepPrecisions(problem, state["range_km"], state["nugget"]).factor_likelihood(state["sill"])
@@ -78,7 +78,7 @@ def test_the_whitened_target_is_the_conditional_density_and_has_its_gradient():
 
 def test_the_pointwise_likelihood_is_the_conditional_normal():
     fit = hy.VaryingBias().fit(small(), seed=1, chains=1, draws=2, tune=20)
-    draw, problem = fit.idata["posterior"].isel(chain=0, draw=1), _Series(fit.model, small()).fitted()
+    draw, problem = fit.idata["posterior"].isel(chain=0, draw=1), Design(fit.model, small()).fitted()
     here = problem.present[0]
     among = np.exp(-3 * problem.distances[np.ix_(here, here)] / draw["range_km"].item())
     among = draw["sill"].values[0] * (among + (draw["nugget"].item() + NUGGET_FLOOR) * np.eye(here.sum()))
