@@ -1,6 +1,6 @@
 """CensoredField with broken gauges on nrw, and the cover of its catchment totals on simulated storms.
 
-python -m benchmarks.robustness [broken] [catchments]
+python -m benchmarks.censored [broken] [catchments]
 """
 
 import sys
