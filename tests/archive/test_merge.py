@@ -165,7 +165,7 @@ def test_a_killed_run_is_resumed(tmp_path):
     scene, out = series(40), tmp_path / "killed.zarr"
     script = f"""
 import hyetos as hy
-from hyetos.data.simulate import simulate_storm
+from hyetos.datasets.storm import simulate_storm
 hy.merge("kriging", simulate_storm(1, gauges=25, cells=16, steps=40).scene, {str(out)!r}, **{QUICK})
 """
     with subprocess.Popen([sys.executable, "-W", "ignore", "-c", script]) as run:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hyetos as hy
-from hyetos import datasets
+from hyetos.datasets import public as datasets
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning")
 

@@ -76,7 +76,7 @@ def test_narrow_intervals_fail_and_a_point_estimate_gets_a_caution():
 def test_the_variogram_check_passes_a_sound_model_and_catches_a_rough_one():
     @dataclass(frozen=True, kw_only=True, repr=False)
     class Rough(hy.OK):
-        def _krige(self, *arguments):
+        def krige(self, *arguments):
             mean, variance = super().krige(*arguments)
             return mean, 30 * variance
 
