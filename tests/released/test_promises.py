@@ -23,6 +23,9 @@ def label(path):
 def test_released_names_take_their_released_arguments(record):
     today = surface()
     for name, released in json.loads(record.read_text()).items():
+        if name == "Fit":  # made by `fit` and `load` alone: the reference gives it no constructor
+            assert name in today
+            continue
         now = [argument.rstrip("=") for argument in today[name]]
         for place, argument in enumerate(released):
             if argument.startswith("*"):
@@ -33,6 +36,7 @@ def test_released_names_take_their_released_arguments(record):
         assert required <= set(released), name
 
 
+@pytest.mark.filterwarnings("ignore:.*gives no members")
 @pytest.mark.parametrize("path", sorted(HERE.glob("*/fit-*.nc")), ids=label)
 def test_a_released_fit_predicts_as_it_did(path, tmp_path):
     hy.load(path).save(tmp_path / "again.nc")
