@@ -1,5 +1,6 @@
 """The readers' options, which come as Python values or as text from the command line."""
 
+import datetime as dt
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     notes: list[str] = field(default_factory=list)
+    zones: list[dt.tzinfo] = field(default_factory=list)  # in which times were found to be written
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -14,6 +14,7 @@ from hyetos.data import limits
 from hyetos.data.align.inputs import align, load_step
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
 from hyetos.data.time.aggregate import aggregated_parts
+from hyetos.data.time.intervals import intervals_of
 from hyetos.display import html_summary
 from hyetos.errors import DataWarning, InputError
 
@@ -133,6 +134,12 @@ class Scene:
     def times(self) -> pd.DatetimeIndex | None:
         """The time steps in UTC, or None where the inputs have no times."""
         return pd.DatetimeIndex(self.gauges["time"].values) if "time" in self.gauges.dims else None
+
+    @property
+    def intervals(self) -> pd.IntervalIndex | None:
+        """The start (`.left`) and end (`.right`) of each step in UTC, or None where no input tells their length."""
+        steps = intervals_of(self.gauges)
+        return None if steps is None else pd.IntervalIndex.from_arrays(*steps, closed="left")
 
     def sel(self, *, time: Any = None, station: Any = None) -> Self:
         """A scene with some of the steps (a time, a list or a slice of times) or some of the stations."""

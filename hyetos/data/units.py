@@ -78,7 +78,7 @@ def refuse_rate_without_units(name: object, source: str) -> InputError:
     )
 
 
-def mm_per_step(unit: RainUnit, seconds: np.ndarray | None, source: str) -> np.ndarray:
+def mm_per_step(unit: RainUnit, seconds: np.ndarray | float | None, source: str) -> np.ndarray:
     """The factor that turns each step's values into its total in mm."""
     if unit.per_seconds is None:
         return np.array(unit.mm)
@@ -87,7 +87,7 @@ def mm_per_step(unit: RainUnit, seconds: np.ndarray | None, source: str) -> np.n
             f"{source} holds a rain rate, but does not tell how long a step lasts. Give the reader option "
             "period, such as period=1h or period=1D."
         )
-    return unit.mm * seconds / unit.per_seconds
+    return np.asarray(unit.mm * seconds / unit.per_seconds)
 
 
 def mask_fills(values: np.ndarray, fills: tuple[float, ...]) -> np.ndarray:

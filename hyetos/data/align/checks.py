@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data.align.space import locate
+from hyetos.data.align.time import Match
 from hyetos.data.lazy import is_loaded
 from hyetos.data.names import listing
 from hyetos.data.time import periods
@@ -16,6 +17,7 @@ from hyetos.data.units import ROUNDING_MM, refuse_negative
 
 _SAMPLE_CELLS = 4_000_000
 _SAMPLE_STEPS = 128
+_LAG_GAUGES = 200
 _CHUNK_CELLS = 250_000
 _SUSPECT_RATIO = 6.0  # below 10, so that an ordinary bias cannot hide a factor of ten
 
@@ -31,8 +33,9 @@ def refuse_negative_cells(values: np.ndarray, source: str, times: np.ndarray | N
 
 @dataclass(frozen=True)
 class Pairs:
-    """Gauge readings over some steps, and the grid's values at them one step before, then and one after."""
+    """A grid's values at the gauges over some steps, and where the gauges' `readings` are for each lag, or -1."""
 
+    grid: np.ndarray
     readings: np.ndarray
     by_lag: dict[int, np.ndarray]
     step: float | None
@@ -40,7 +43,7 @@ class Pairs:
     @property
     def ratio(self) -> float | None:
         """Gauge total over grid total, if enough readings are wet in both to tell."""
-        gauge, grid = self.readings, self.by_lag[0]
+        gauge, grid = self.readings[self.by_lag[0]], self.grid
         known, wet = np.isfinite(gauge + grid), (gauge > 0) & (grid > 0)
         if wet.sum() < 3:
             return None
@@ -58,7 +61,7 @@ def _affordable_steps(grid: xr.DataArray, box: xr.DataArray) -> int:
     return max(1, min(_SAMPLE_CELLS // (cells * summed), _SAMPLE_STEPS, 8 * _SAMPLE_STEPS // summed))
 
 
-def sample_pairs(gauges: xr.Dataset, grid: xr.DataArray) -> Pairs | None:
+def sample_pairs(gauges: xr.Dataset, grid: xr.DataArray, match: Match) -> Pairs | None:
     """Compare the wettest run of steps that fits the budget. Negative rain among them is refused."""
     row, column, inside = locate(gauges, grid)
     if not inside.any():
@@ -66,52 +69,54 @@ def sample_pairs(gauges: xr.Dataset, grid: xr.DataArray) -> Pairs | None:
     row, column = row[inside], column[inside]
     box = grid.isel(y=slice(row.min(), row.max() + 1), x=slice(column.min(), column.max() + 1))
     readings = np.atleast_2d(gauges["precip"].values)
-    step = grid.attrs.get("period_seconds")
-    found, times = {0: np.zeros(1, int)}, None
-    if "time" in grid.dims:
-        times, ours = grid["time"].values, gauges["time"].values
-        lags = {0: ours}
-        if step:
-            lags |= {-1: periods.step_bounds(ours, step, "end")[0], 1: periods.step_bounds(ours, step, "start")[1]}
-        found = {lag: pd.Index(times).get_indexer(wanted) for lag, wanted in lags.items()}
-    shared = np.flatnonzero(found[0] >= 0)
+    shared = np.flatnonzero(match.found >= 0)
     if not shared.size:
         return None
     count = min(_affordable_steps(grid, box), shared.size)
     wetness = np.nansum(readings, axis=1)[shared]
     start = int(np.convolve(wetness, np.ones(count), "valid").argmax())
     chosen = shared[start : start + count]
-    needed = np.setdiff1d(np.concatenate([steps[chosen] for steps in found.values()]), [-1])
+    times, needed = grid["time"].values if "time" in grid.dims else None, match.found[chosen]
     values = box.values[None] if times is None else box.isel(time=needed).values
     refuse_negative_cells(values, grid.attrs["source"], None if times is None else times[needed])
     at_gauges = values[:, row - row.min(), column - column.min()].astype(float)
-    by_lag = {
-        lag: np.where(steps[chosen, None] >= 0, at_gauges[np.searchsorted(needed, steps[chosen])], np.nan)
-        for lag, steps in found.items()
-    }
-    return Pairs(readings[chosen][:, inside], by_lag, step)
+    by_lag = {0: chosen}
+    if match.steps and match.period:
+        middles, reach = pd.Index(match.steps.middle), int(np.clip(periods.DAY / match.period, 1, 1440))
+        lags = np.arange(-reach, reach + 1)
+        wanted = match.steps.middle[chosen] - lags[:, None] * periods.span(match.period)
+        rows = middles.get_indexer(pd.Index(wanted.ravel()), "nearest", tolerance=periods.span(match.period / 4))
+        by_lag = dict(zip(lags.tolist(), rows.reshape(wanted.shape), strict=True))
+    return Pairs(at_gauges, readings if inside.all() else readings[:, inside], by_lag, match.period)
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    first, second = first - first.mean(), second - second.mean()
+    return float(first @ second / max(np.sqrt((first @ first) * (second @ second)), 1e-12))
 
 
 def note_lag(pairs: Pairs, grid_name: str, notes: list[str]) -> None:
-    better = []
-    for lag in pairs.by_lag.keys() - {0}:
-        series = np.stack([pairs.readings, pairs.by_lag[0], pairs.by_lag[lag]])
-        known = np.isfinite(series).all(axis=0)
-        series = series[:, known]
-        if (series[0] > 0).sum() < 8 or not (np.ptp(series, axis=1) > 0).all():
+    every = -(-pairs.grid.shape[1] // _LAG_GAUGES)
+    grid, readings = pairs.grid[:, ::every], pairs.readings[:, ::every]
+    now, better = readings[pairs.by_lag[0]], []
+    for lag, rows in pairs.by_lag.items():
+        moved = readings[rows]
+        known = np.isfinite(grid + now + moved) & (rows >= 0)[:, None]
+        if lag == 0 or (moved[known] > 0).sum() < 8:
             continue
-        _, same, lagged = np.corrcoef(series)[0]
+        same, lagged = _correlation(grid[known], now[known]), _correlation(grid[known], moved[known])
         # Neighbours share their weather, so a few steps must show a much clearer gain than many.
         noise = max(1.5 / np.sqrt(known.sum()), 0.5 / np.sqrt(known.any(axis=1).sum()))
-        if lagged > max(same, 0.1) + noise:
-            better.append((lagged, same, lag))
+        # Among the many longer lags, some fit fairly well by chance.
+        if lagged > max(same, 0.1 if abs(lag) == 1 else 0.4) + noise:
+            better.append((round(lagged - noise, 6), -abs(lag), lag, lagged, same))
     if better and pairs.step:
-        lagged, same, lag = max(better)
-        remedy = f"shift={'-' if lag < 0 else ''}{periods.describe(pairs.step)}"
+        *_, lag, lagged, same = max(better)
+        remedy = f"shift={'-' if lag < 0 else ''}{periods.describe(abs(lag) * pairs.step)}"
         notes.append(
-            f"The gauges fit {grid_name} better one step {'later' if lag > 0 else 'earlier'} (a lag of {lag:+d}: "
-            f"correlation {lagged:.2f} against {same:.2f}). Check the time zone and whether times mark the start "
-            "or the end of a period"
+            f"The gauges fit {grid_name} better {'one step' if abs(lag) == 1 else f'{abs(lag)} steps'} "
+            f"{'later' if lag > 0 else 'earlier'} (a lag of {lag:+d}: correlation {lagged:.2f} against {same:.2f}). "
+            "Check the time zone and whether times mark the start or the end of a period"
             + (f"; the gauges' reader option {remedy} moves them." if pairs.step <= periods.DAY else ".")
         )
 

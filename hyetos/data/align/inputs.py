@@ -12,8 +12,11 @@ from hyetos.data.align import checks, space, time
 from hyetos.data.crs import parse_crs
 from hyetos.data.read.gauges import read_gauges
 from hyetos.data.read.grids.series import read_as
+from hyetos.data.time import intervals
 from hyetos.data.units import RAIN_FILLS, mask_fills
 from hyetos.errors import DataWarning, InputError
+
+_TIMING = ("period_seconds", "period_basis", "spacing_seconds", "time_label", intervals.TO_DATES)
 
 
 @dataclass(frozen=True)
@@ -49,29 +52,40 @@ def _no_gauges(like: Any, timed: Any) -> xr.Dataset:
     gauges = xr.Dataset({"precip": (*nowhere, {"units": "mm"})}, coords, attrs)
     if timed is None or "time" not in timed.dims:
         return gauges
-    period = {key: value for key, value in timed.attrs.items() if key.startswith("period_")}
-    return gauges.assign(precip=gauges["precip"].expand_dims(time=timed["time"].values)).assign_attrs(period)
+    gauges = gauges.assign(precip=gauges["precip"].expand_dims(time=timed["time"].values))
+    return _timed_like(gauges, timed)
+
+
+def _timed_like(data: Any, model: Any) -> Any:
+    """With the model's intervals, and all that is said of them."""
+    data = intervals.with_intervals(data, intervals.intervals_of(model))
+    data.attrs = {key: value for key, value in data.attrs.items() if key not in _TIMING}
+    return data.assign_attrs({key: model.attrs[key] for key in _TIMING if key in model.attrs})
 
 
 def _align_rain(rain: dict[str, Any], has_gauges: bool, notes: list[str]) -> dict[str, Any]:
     """Put all on the steps of the first, after comparing each grid with the gauges."""
     (name, first), *others = time.share_time_axis(rain).items()
-    aligned = {name: first}
+    aligned = {}
     for other_name, other in others:
-        other = time.relabel(name, first, other_name, other, notes)
-        pairs = checks.sample_pairs(first, other) if has_gauges and isinstance(other, xr.DataArray) else None
+        match = time.match_steps(name, first, other_name, other)
+        pairs = checks.sample_pairs(first, other, match) if has_gauges and isinstance(other, xr.DataArray) else None
         if isinstance(other, xr.DataArray) or other.attrs.get("period_basis") == "stated":
             time.check_periods(name, first, other_name, other, pairs.ratio if pairs else None, notes)
-        aligned[other_name] = time.on_axis_of(name, first, other_name, other, notes)
+        aligned[other_name] = time.on_axis_of(name, first, other_name, other, match, notes)
+        if match.label:
+            first = intervals.with_intervals(first, match.steps).assign_attrs(time_label=match.label)
         if pairs is not None:
             checks.note_lag(pairs, other_name, notes)
             checks.note_units(pairs, other_name, notes)
     # The periods are now known to agree, and a selection of steps overstates its own.
-    if known := [data.attrs["period_seconds"] for data in aligned.values() if "period_seconds" in data.attrs]:
-        stated = [d.attrs["period_seconds"] for d in aligned.values() if d.attrs.get("period_basis") == "stated"]
-        period = {"period_seconds": min(stated or known), "period_basis": "stated" if stated else "spacing"}
-        aligned = {title: data.assign_attrs(period) for title, data in aligned.items()}
-    return aligned
+    if known := [data.attrs["period_seconds"] for data in rain.values() if "period_seconds" in data.attrs]:
+        stated = [data.attrs["period_seconds"] for data in rain.values() if data.attrs.get("period_basis") == "stated"]
+        period = min(stated or known)
+        if "time" in first.dims:
+            first = intervals.with_intervals(first, time.steps_at(first, period))
+        first = first.assign_attrs(period_seconds=period, period_basis="stated" if stated else "spacing")
+    return {name: first} | {title: _timed_like(data, first) for title, data in aligned.items()}
 
 
 def align(

@@ -1,5 +1,6 @@
 """Putting rain grids and swaths on the time axis of the gauges."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data.lazy import lazy_grid, read_block
-from hyetos.data.time import periods
+from hyetos.data.time import intervals, periods
+from hyetos.data.time.intervals import TO_DATES, Intervals
 from hyetos.data.time.parse import show
-from hyetos.data.time.periods import DAY, HOUR, describe, same_period
+from hyetos.data.time.periods import DAY, SECOND, describe, same_period
 from hyetos.errors import InputError
 
 _CUSTOMARY = [
@@ -69,43 +71,104 @@ def check_periods(name: str, gauges: Any, other_name: str, other: Any, ratio: fl
         )
 
 
-def relabel(name: str, gauges: Any, other_name: str, other: Any, notes: list[str]) -> Any:
-    """Stamp the other's steps as the gauges do, where it is clear that they mean the same periods."""
-    if "time" not in gauges.dims or "time" not in other.dims:
-        return other
-    ours, theirs = gauges["time"].values, other["time"].values
-    period, own_period = _period(other), _period(gauges)
-    if period and own_period and own_period < period and not same_period(period, own_period):
-        return other
-    label, other_label = gauges.attrs.get("time_label"), other.attrs.get("time_label")
-    if period and {label, other_label} == {"start", "end"}:
-        notes.append(
-            f"Times mark the {other_label} of a period in {other_name} and the {label} in {name}. The steps "
-            "were matched by their periods."
+@dataclass(frozen=True)
+class Match:
+    """For each of the gauges' `steps`, the position of the other input's, or -1. `label` is one that they took over."""
+
+    found: np.ndarray
+    steps: Intervals | None = None
+    period: float | None = None
+    label: str | None = None
+    note: str | None = None
+
+
+def _are_dates(data: Any) -> bool:
+    return TO_DATES in data.attrs or intervals.are_dates(data["time"].values)
+
+
+def steps_at(data: Any, period: float, label: str | None = None) -> Intervals:
+    """The data's own steps or, if those are unknown or only a selection, the steps of this period at its times."""
+    own = intervals.intervals_of(data)
+    if own and not label and same_period(data.attrs["period_seconds"], period):
+        return own
+    label = label or data.attrs.get("time_label")
+    return intervals.from_stamps(data["time"].values, period, label, intervals.date_zone(data.attrs))
+
+
+def _best_overlap(ours: Intervals, theirs: Intervals) -> tuple[np.ndarray, np.ndarray]:
+    """For each of our steps, the two of theirs around its middle, and the share of it that each covers."""
+    after = np.searchsorted(theirs.middle, ours.middle)
+    near = np.clip([after - 1, after], 0, theirs.start.size - 1)
+    shared = np.minimum(ours.end, theirs.end[near]) - np.maximum(ours.start, theirs.start[near])
+    return near, shared / SECOND / ours.seconds
+
+
+def _date(data: Any, steps: Intervals) -> np.ndarray:
+    """The date by which a day is known."""
+    is_plain = "time_label" not in data.attrs and TO_DATES not in data.attrs
+    return (data["time"].values if is_plain else steps.middle).astype("datetime64[D]")
+
+
+def _between(steps: Intervals, index: Any) -> str:
+    return f"{show(steps.start[index])} to {show(steps.end[index])}"
+
+
+def _taken_over(data: Any, other: Any, period: float) -> str | None:
+    """The other's label, where the data state none, share its times, and hardly mean the usual label."""
+    label, times = other.attrs.get("time_label"), data["time"].values
+    if "time_label" in data.attrs or label in (None, intervals.default_label(period)):
+        return None
+    if not np.isin(times, other["time"].values).any():
+        return None
+    if period >= DAY:
+        return None if _are_dates(data) else label  # read at the very hour at which the other's days end
+    shares = _best_overlap(steps_at(data, period), steps_at(other, period))[1]
+    return label if shares.max() <= 0.5 or np.array_equal(times, other["time"].values) else None
+
+
+def match_steps(name: str, gauges: Any, other_name: str, other: Any) -> Match:
+    """Pair each step of the gauges with the other's step that covers most of it, and at least half."""
+    if "time" not in gauges.dims:
+        return Match(np.zeros(1, int))
+    times, stamps = gauges["time"].values, other["time"].values
+    same = pd.Index(stamps).get_indexer(times)
+    # A selection of steps overstates its period.
+    known = [data.attrs["period_seconds"] for data in (gauges, other) if "period_seconds" in data.attrs]
+    period = min(known, default=DAY if (same < 0).all() and _are_dates(gauges) else None)
+    if period is None:
+        return Match(same)
+    label, other_label = _taken_over(gauges, other, period), _taken_over(other, gauges, period)
+    ours, theirs = steps_at(gauges, period, label), steps_at(other, period, other_label)
+    near, shares = _best_overlap(ours, theirs)
+    halves = shares == 0.5
+    if period >= DAY:
+        usable = (shares > 0.5) | (halves & (_date(other, theirs)[near] == _date(gauges, ours)))
+    else:
+        usable = shares > 0.5
+    best = np.where(usable, shares, 0).argmax(axis=0), np.arange(times.size)
+    found, share = np.where(usable[best], near[best], -1), shares[best]
+    paired, note = np.flatnonzero(found >= 0), None
+    if not paired.size and halves.any():
+        half = describe(period / 2)
+        raise InputError(
+            f"The steps of {name} lie halfway between those of {other_name}, so neither overlaps them best. If the "
+            f"times of one mark the middle of a step, give it label=middle; else move it, as with shift={half}."
         )
-        times = periods.step_bounds(theirs, period, other_label)[label == "end"]
-        return other.assign_coords(time=times).assign_attrs(time_label=label)
-    period = period or own_period or (DAY if theirs.size == 1 else 0)
-    if period < DAY or other_label == "end" or np.isin(ours, theirs).any():
-        return other
-    unit, word = (periods.MONTH, "month") if same_period(period, periods.MONTH) else (DAY, "date")
-    our_days, their_days = (periods.enclosing(times, unit)[0] for times in (ours, theirs))
-    # Only a plain date stands for its whole day.
-    if not ((our_days == ours).all() or (their_days == theirs).all() or word == "month"):
-        return other
-    if not (_period(other) or own_period or (our_days == ours).all()):
-        return other
-    if np.unique(our_days).size < ours.size or np.unique(their_days).size < theirs.size:
-        return other
-    found = pd.Index(our_days).get_indexer(their_days)
-    if (found < 0).all():
-        return other
-    here = int(np.argmax(found >= 0))
-    notes.append(
-        f"The steps of {other_name} were matched to those of {name} by {word}, as {show(theirs[here])} to "
-        f"{show(ours[found[here]])}. Check that they cover the same hours."
-    )
-    return other.assign_coords(time=np.where(found >= 0, ours[found], their_days + (ours[0] - our_days[0])))
+    if paired.size and share[worst := paired[share[paired].argmin()]] < 1:
+        note = (
+            f"The steps of {other_name} cover those of {name} only in part, and were matched by "
+            f"{'date' if share[worst] == 0.5 else 'their greatest overlap'}: {_between(theirs, found[worst])} covers "
+            f"{np.floor(100 * share[worst] + 0.5).clip(max=99):.0f}% of {_between(ours, worst)} UTC. Check the reader "
+            "options timezone, label and shift."
+        )
+    elif paired.size and (label or other_label or (found != same)[paired].any()):
+        marks = ours.label_of(times) or "middle", theirs.label_of(stamps) or "middle"
+        note = (
+            f"Times were taken to mark the {marks[1]} of a step in {other_name} and the {marks[0]} in {name}, and the "
+            f"steps were matched by their intervals: {show(stamps[found[paired[0]]])} to {show(times[paired[0]])}. "
+            "If that is wrong, give the reader option label."
+        )
+    return Match(found, ours, period, label, note)
 
 
 def _read_or_missing(
@@ -134,7 +197,8 @@ def share_time_axis(inputs: dict[str, Any]) -> dict[str, Any]:
     timeless = [name for name in inputs if name not in timed]
     if not timed or not timeless:
         return inputs
-    times = inputs[timed[0]]["time"].values
+    first = inputs[timed[0]]
+    times = first["time"].values
     if times.size > 1:
         remedy = (
             "Add a column of times, or name it with the reader option columns=time:NAME"
@@ -142,33 +206,42 @@ def share_time_axis(inputs: dict[str, Any]) -> dict[str, Any]:
             else "Give its time with the reader option time or, if it is a climatology, give it as a covariate"
         )
         raise InputError(f"There are {times.size:,} steps in {timed[0]}, but no times in {timeless[0]}. {remedy}.")
-    return {name: data if name in timed else _with_time(data, times) for name, data in inputs.items()}
+    marks = {key: first.attrs[key] for key in ("time_label", TO_DATES) if key in first.attrs}
+    for name in timeless:
+        data = _with_time(inputs[name], times)
+        data.attrs = {key: value for key, value in data.attrs.items() if key != "time_label"} | marks
+        inputs = inputs | {name: intervals.with_intervals(data, intervals.carried(first))}
+    return inputs
 
 
 def _span(times: np.ndarray) -> str:
     return show(times[0]) if times.size == 1 else f"{show(times[0])} to {show(times[-1])}"
 
 
-def on_axis_of(name: str, gauges: Any, other_name: str, other: Any, notes: list[str]) -> Any:
+def on_axis_of(name: str, gauges: Any, other_name: str, other: Any, match: Match, notes: list[str]) -> Any:
     """The other input at the gauges' steps, missing where it has none."""
     if "time" not in gauges.dims:
         return other
-    times, theirs = gauges["time"].values, other["time"].values
-    found = pd.Index(theirs).get_indexer(times)
+    times, theirs, found = gauges["time"].values, other["time"].values, match.found
     if (found < 0).all():
-        interleaved = times[0] <= theirs[-1] + periods.span(HOUR) and theirs[0] <= times[-1] + periods.span(HOUR)
-        remedy = "Move one with the reader option shift, such as shift=-10min" if interleaved else "Check the dates"
+        near = times[0] <= theirs[-1] + periods.span(DAY) and theirs[0] <= times[-1] + periods.span(DAY)
+        remedy = (
+            "Check the reader options timezone, label and period, or move one with shift" if near else "Check the dates"
+        )
         raise InputError(
-            f"There is no overlap in time: no step of {name} ({_span(times)}) is a step of {other_name} "
+            f"There is no overlap in time: no step of {name} ({_span(times)}) overlaps one of {other_name} "
             f"({_span(theirs)}). {remedy}."
         )
+    notes += filter(None, [match.note])
     if (found >= 0).all():
-        return other if theirs.size == times.size else other.isel(time=found)
+        whole = np.array_equal(found, np.arange(theirs.size))
+        return (other if whole else other.isel(time=found)).assign_coords(time=times)
     notes.append(
         f"{(found < 0).sum():,} of the {times.size:,} steps of {name} are not in {other_name}, which is missing "
         f"there; the first is {show(times[found.argmin()])}."
     )
     if isinstance(other, xr.Dataset):
-        return other.reindex(time=times)
+        picked = other.isel(time=found).assign_coords(time=times)
+        return picked.assign(precip=picked["precip"].where(xr.DataArray(found >= 0, dims="time")))
     read = partial(_read_or_missing, other.variable, found)
     return lazy_grid(read, times, other["y"].values, other["x"].values, other.dtype, other.name, other.attrs)

@@ -16,11 +16,12 @@ from hyetos.data.read.tables.cells import labels
 from hyetos.data.read.tables.layouts import gauges_from_table, places_from_table
 from hyetos.data.read.tables.table import Table, from_frame
 from hyetos.data.time.axis import read_time_axis
+from hyetos.data.time.intervals import EDGES, TO_DATES
 from hyetos.data.time.parse import decode_times, show
 from hyetos.data.units import RAIN_FILLS, mask_fills, refuse_negative, refuse_rate_without_units
 from hyetos.errors import InputError
 
-_KEPT_ATTRS = ("period_seconds", "period_basis", "spacing_seconds", "time_label", "notes")
+_KEPT_ATTRS = ("period_seconds", "period_basis", "spacing_seconds", "time_label", TO_DATES, "notes")
 _STANDARD_NAMES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 
@@ -31,7 +32,7 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def _roles(data: xr.Dataset, source: str, options: Options, strict: bool) -> dict[str, str]:
-    roles = find_roles([str(name) for name in data.variables], source, options, strict)
+    roles = find_roles([str(name) for name in data.variables if name not in EDGES], source, options, strict)
     for name, variable in data.variables.items():
         if variable.attrs.get("cf_role") == "timeseries_id" and "station" not in options.columns:
             roles["station"] = str(name)
@@ -163,6 +164,7 @@ def gauges_from_arrays(data: xr.Dataset, source: str, listed: xr.Dataset | None,
         precip = xr.DataArray(values[0], dims="station")
     elif (np.diff(times) > np.timedelta64(0, "s")).all():
         precip = xr.DataArray(values, {"time": times}, ("time", "station"))
+        precip = precip.assign_coords(axis.bounds.coords if axis.bounds else {})
     else:
         codes, stamps = np.tile(np.arange(station.size), times.size), np.repeat(times, station.size)
         precip = network.spread(codes, station, stamps, values.ravel(), source, lambda _: source)

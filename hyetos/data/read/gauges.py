@@ -1,5 +1,6 @@
 """Reading gauges and points."""
 
+import datetime as dt
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,8 @@ from hyetos.data.read.files import ARRAY_FORMATS, file_format, list_sources, nam
 from hyetos.data.read.gauge_arrays import as_dataset, gauges_from_arrays, places_from_arrays
 from hyetos.data.read.tables.layouts import gauges_from_table, places_from_table
 from hyetos.data.read.tables.table import Table, from_frame, read_table
-from hyetos.data.time import periods
+from hyetos.data.time import intervals, periods
+from hyetos.data.time.reading_hours import at_one_hour
 from hyetos.data.time.summing import to_period
 from hyetos.data.units import mm_per_step, require_rain_unit
 from hyetos.errors import InputError
@@ -59,7 +61,7 @@ def read_gauges(
     period
         The period of the result, such as ``"1h"``. Shorter steps are summed, as by `accumulate`.
     label
-        Whether a time marks the ``"start"`` or the ``"end"`` of its period.
+        Whether a time marks the ``"start"``, the ``"middle"`` or the ``"end"`` of its period.
     shift
         A length of time, such as ``"-1D"``, to add to every time before anything is summed.
     timezone
@@ -85,16 +87,20 @@ def read_gauges(
     listed = None if stations is None else _read_places(stations, options)
     parts = [_read_one(item, listed, options) for item in list_sources(source)]
     name = name_of_several([part.attrs["source"] for part in parts])
-    if shift is not None:
-        parts = [_shifted(part, shift) for part in parts]
+    zone = options.zones[-1] if options.zones else None
     # Files of one time step each tell their period only together.
     if len(parts) > 1 and all(part.sizes.get("time", 1) == 1 for part in parts):
         parts = [_combine_as_they_are(parts, name)]
-    parts = [_in_mm(part, period, periods.parse_label(label)) for part in parts]
+    parts = [
+        _in_mm(_timed(part, period, periods.parse_label(label), zone, shift))
+        for part in at_one_hour(parts, period, zone, options)
+    ]
     _refuse_mixed_periods(parts, period)
     if period is not None:
         parts = [to_period(part, period) for part in parts]
-    gauges = network.drop_unplaced(parts[0] if len(parts) == 1 else network.combine(parts, name), options)
+    gauges = network.drop_unplaced(
+        parts[0] if len(parts) == 1 else network.combine(_stamped_alike(parts), name), options
+    )
     gauges["precip"].attrs = {"units": "mm"}
     if notes := dict.fromkeys([*gauges.attrs.get("notes", "").splitlines(), *options.notes]):
         gauges.attrs["notes"] = "\n".join(notes)
@@ -157,10 +163,15 @@ def _read_one(item: Any, listed: xr.Dataset | None, options: Options) -> xr.Data
         _close(data, item)
 
 
-def _shifted(gauges: xr.Dataset, shift: Any) -> xr.Dataset:
-    if "time" not in gauges.dims:
-        raise InputError(f"{gauges.attrs['source']} has no times to shift. Leave the reader option shift out.")
-    return gauges.assign_coords(time=gauges["time"].values + periods.span(periods.parse_duration(shift, "shift")))
+def _stamped_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Files whose times mark different ends of a step, stamped as the first is."""
+    label, steps = intervals.time_label(parts[0]), [intervals.carried(part) for part in parts]
+    return [
+        part.assign_coords(time=getattr(own, label))
+        if own and steps[0] and intervals.time_label(part) != label
+        else part
+        for part, own in zip(parts, steps, strict=True)
+    ]
 
 
 def _combine_as_they_are(parts: list[xr.Dataset], name: str) -> xr.Dataset:
@@ -172,21 +183,30 @@ def _combine_as_they_are(parts: list[xr.Dataset], name: str) -> xr.Dataset:
     return gauges
 
 
-def _in_mm(gauges: xr.Dataset, period: Any, label: str | None) -> xr.Dataset:
-    """Totals in mm over the source's own steps, whose period is noted where it is known."""
-    source, times = gauges.attrs["source"], gauges["time"].values if "time" in gauges.dims else None
-    asked = None if period is None else periods.parse_period(period)[0]
-    stated = gauges.attrs.get("bounds_seconds")
-    attrs = {key: value for key, value in gauges.attrs.items() if not key.endswith("_seconds")}
-    attrs |= periods.period_attrs(times, stated, asked, gauges.attrs)
-    if label:
-        attrs["time_label"] = label
-    seconds = periods.step_seconds(times, attrs.get("period_seconds"), attrs.get("time_label"))
+def _timed(gauges: xr.Dataset, period: Any, label: str | None, zone: dt.tzinfo | None, shift: Any) -> xr.Dataset:
+    """With the intervals of the source's own steps, where they are known."""
+    times = gauges["time"].values if "time" in gauges.dims else None
+    if times is None and shift is not None:
+        raise InputError(f"{gauges.attrs['source']} has no times to shift. Leave the reader option shift out.")
+    moved = 0.0 if shift is None else periods.parse_duration(shift, "shift")
+    known, stated = intervals.carried(gauges), gauges.attrs.get("bounds_seconds")
+    steps, timing = intervals.settle(
+        times, known, gauges.attrs, stated=stated, asked=period, label=label, zone=zone, shift=moved
+    )
+    gauges = gauges.copy() if times is None else gauges.assign_coords(time=times + periods.span(moved))
+    gauges.attrs = {key: value for key, value in gauges.attrs.items() if not key.endswith("_seconds")} | timing
+    return intervals.with_intervals(gauges, steps)
+
+
+def _in_mm(gauges: xr.Dataset) -> xr.Dataset:
+    """Totals in mm over the source's own steps."""
+    source, steps = gauges.attrs["source"], intervals.carried(gauges)
+    seconds = steps.seconds if steps else gauges.attrs.get("period_seconds")
     factor = mm_per_step(require_rain_unit(gauges["precip"].attrs["units"], source), seconds, source)
     values = gauges["precip"].values
     if (factor != 1).any():
         values = np.round(values * (factor[:, None] if factor.ndim else factor), 10)
-    return gauges.assign(precip=(gauges["precip"].dims, values)).assign_attrs(attrs)
+    return gauges.assign(precip=(gauges["precip"].dims, values))
 
 
 def _refuse_mixed_periods(parts: list[xr.Dataset], period: Any) -> None:

@@ -11,12 +11,13 @@ from hyetos.data.crs import choose_crs, with_crs
 from hyetos.data.names import listing
 from hyetos.data.options import Options
 from hyetos.data.sites import is_geographic
+from hyetos.data.time.intervals import EDGES, Intervals, carried, with_intervals
 from hyetos.data.time.parse import show
 from hyetos.data.units import FILLS, LENGTHS, mask_fills
 from hyetos.errors import InputError
 
 MAX_READINGS = 2**28  # steps times stations: 2 GiB
-RESERVED = {"station", "time", "x", "y", "elevation", "precip", "crs", ""}
+RESERVED = {"station", "time", "x", "y", "elevation", "precip", "crs", "", *EDGES}
 
 
 def check_size(steps: int, stations: int, source: str) -> None:
@@ -150,7 +151,7 @@ def combine(parts: list[xr.Dataset], source: str) -> xr.Dataset:
             raise InputError(f"Only one of {pair} has times. Give both a column of times.")
         if any(part.attrs.get(key) != first.attrs.get(key) for key in ("crs", "axis_unit")):
             raise InputError(f"{pair} have different coordinate systems. Convert them to the same one.")
-    rows = pd.concat([part.drop_vars(["precip", "time"], errors="ignore").to_dataframe() for part in parts])
+    rows = pd.concat([part.drop_vars(["precip", "time", *EDGES], errors="ignore").to_dataframe() for part in parts])
     codes, distinct = pd.factorize(rows.index)
     station = distinct.to_numpy(str)
     x, y = one_place_each(
@@ -161,7 +162,8 @@ def combine(parts: list[xr.Dataset], source: str) -> xr.Dataset:
         numeric = pd.api.types.is_numeric_dtype(column)
         coords[name] = ("station", column.to_numpy() if numeric else column.fillna("").to_numpy(str))
     timed = "time" in first.dims
-    times = np.unique(np.concatenate([part["time"].values for part in parts])) if timed else np.zeros(1)
+    stamps = np.concatenate([part["time"].values for part in parts]) if timed else np.zeros(1)
+    times, once = np.unique(stamps, return_index=True)
     check_size(times.size, station.size, source)
     precip = np.full((times.size, station.size), np.nan)
     for part in parts:
@@ -179,4 +181,7 @@ def combine(parts: list[xr.Dataset], source: str) -> xr.Dataset:
     attrs = first.attrs | {"source": source}
     if not timed:
         return xr.Dataset({"precip": ("station", precip[0])}, coords, attrs)
-    return xr.Dataset({"precip": (("time", "station"), precip)}, coords | {"time": times}, attrs)
+    known = [bounds for part in parts if (bounds := carried(part))]
+    joined = Intervals(*map(np.concatenate, zip(*known, strict=True))).take(once) if len(known) == len(parts) else None
+    gauges = xr.Dataset({"precip": (("time", "station"), precip)}, coords | {"time": times}, attrs)
+    return with_intervals(gauges, joined)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from hyetos.data.options import Options
 from hyetos.data.time import periods
+from hyetos.data.time.intervals import EDGES, Intervals
 from hyetos.data.time.parse import decode_times
 from hyetos.errors import InputError
 
@@ -18,6 +19,7 @@ class TimeAxis:
     dimension: str | None = None
     period: float | None = None
     label: str | None = None
+    bounds: Intervals | None = None
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -35,7 +37,41 @@ def period_between(start: np.ndarray, end: np.ndarray) -> float | None:
         # Some files close a month on its last day.
         if (first == start).all() and (np.abs(last - end) <= periods.span(periods.DAY)).all():
             return period
-    return float(lengths[0]) if lengths.size == 1 and lengths[0] > 0 else None
+    if lengths.size == 1:
+        return float(lengths[0]) if lengths[0] > 0 else None
+    usual = float(np.quantile((end - start) / periods.SECOND, 0.5, method="nearest"))
+    candidates = (periods.DAY, periods.MONTH, periods.YEAR, periods.DEKAD, periods.PENTAD, usual)
+    return next((period for period in candidates if periods.spans(lengths, period)), None)
+
+
+def bounded_axis(times: np.ndarray, dimension: str | None, start: np.ndarray, end: np.ndarray) -> TimeAxis:
+    """The axis of steps whose source states their starts and ends."""
+    # An end such as 23:59:59 means the next full minute.
+    end = np.where((end - start) % periods.span(60) == periods.span(59), end + periods.SECOND, end)
+    period = period_between(start, end)
+    if period is None:
+        return TimeAxis(times, dimension)
+    if period > periods.DAY:
+        last = periods.step_bounds(start, period, "start")[1]
+        end = np.where((last - end == periods.span(periods.DAY)) & (times != end), last, end)
+    bounds = Intervals(start, end)
+    return TimeAxis(times, dimension, period, bounds.label_of(times), bounds)
+
+
+def _edges(data: xr.Dataset, time: xr.DataArray) -> list[xr.DataArray]:
+    """The variables that hold the steps' starts and ends, if there are any."""
+    names = (time.attrs.get("bounds"), time.encoding.get("bounds"), f"{time.name}_bnds", f"{time.name}_bounds")
+    for name in names:
+        if name in data.variables and data[name].size == 2 * time.size:
+            bounds = data[name].transpose(*time.dims, ...)
+            return [
+                time.copy(data=edge.reshape(time.shape)).assign_attrs(bounds.attrs)
+                for edge in bounds.values.reshape(-1, 2).T
+            ]
+    for pair in (EDGES, ("start_time", "end_time"), ("start_time", time.name)):
+        if pair[0] != time.name and all(name in data.variables and data[name].dims == time.dims for name in pair):
+            return [data[name] for name in pair]
+    return []
 
 
 def read_time_axis(data: xr.Dataset, name: str | None, source: str, options: Options) -> TimeAxis:
@@ -48,19 +84,15 @@ def read_time_axis(data: xr.Dataset, name: str | None, source: str, options: Opt
     zoned = dimension in data.indexes and getattr(data.indexes[dimension], "tz", None) and dimension == name
     values = data.indexes[name].tz_convert(None).values if zoned else time.values
     times = decode_times(values, time.attrs, source, Options() if zoned else options).ravel()
-    names = (time.attrs.get("bounds"), time.encoding.get("bounds"), f"{name}_bnds", f"{name}_bounds")
-    bounds = next((data[n] for n in names if n in data.variables and data[n].size == 2 * times.size), None)
-    if bounds is None:
-        return TimeAxis(times, dimension)
-    pairs = bounds.transpose(*time.dims, ...).values.reshape(-1, 2)
+    if zoned:
+        options.zones.append(getattr(data.indexes[name], "tz"))  # noqa: B009
     try:
-        start, end = decode_times(pairs, time.attrs | bounds.attrs, source, options).T
+        edges = [decode_times(edge.values, edge.attrs, source, options).ravel() for edge in _edges(data, time)]
     except InputError:
-        return TimeAxis(times, dimension)  # the times themselves are sound
-    # An end such as 23:59:59 means the next full minute.
-    end = np.where((end - start) % periods.span(60) == periods.span(59), end + periods.SECOND, end)
-    label = "start" if (times == start).all() else "end" if (times == end).all() else None
-    period = period_between(start, end)
-    if period and label is None and ((start < times) & (times < end)).all():
-        label = "middle"
-    return TimeAxis(times, dimension, period, label if period else None)
+        edges = []  # the times themselves are sound
+    if not edges:
+        return TimeAxis(times, dimension)
+    if any("period_basis" in each.attrs for each in (data, *data.data_vars.values())):
+        return TimeAxis(times, dimension, bounds=Intervals(*edges))  # read before: its attributes say what is stated
+    axis = bounded_axis(times, dimension, *edges)
+    return axis if axis.label or "start_time" not in data.variables else TimeAxis(times, dimension)

@@ -95,26 +95,56 @@ def as_text(value: Any) -> str:
     return value.isoformat() if hasattr(value, "isoformat") else str(value).strip()
 
 
-def _localize(times: pd.DatetimeIndex, timezone: str | None, source: str) -> pd.DatetimeIndex:
-    if times.tz is None and timezone:
-        local = times.tz_localize(parse_zone(timezone), ambiguous="NaT", nonexistent="NaT")
-        if (lost := local.isna() & times.notna()).any():
+def _first_time_round(wall: pd.DatetimeIndex, twice: np.ndarray, series: Any, source: str, options: Options) -> Any:
+    """Which rows in an hour that the clocks repeat come before the change, by their order in each series."""
+    rows = pd.DataFrame({"wall": wall, "series": 0 if series is None else series})
+    whole = rows.groupby("series")["wall"]
+    backwards = (whole.transform("first") > whole.transform("last")).to_numpy()
+    rows = rows.iloc[np.concatenate([np.flatnonzero(twice & ~backwards), np.flatnonzero(twice & backwards)[::-1]])]
+    same, night = rows.groupby(["series", "wall"])["wall"], [rows["series"], rows["wall"].dt.year]
+    turned = (rows["wall"].groupby(night).diff() <= pd.Timedelta(0)).groupby(night).cummax()
+    if (unsure := ~turned.groupby(night).transform("any")).any():
+        options.note(
+            f"The clocks show {show(rows['wall'][unsure].iloc[0])} twice, but {source} has it once. It was taken as "
+            "the first of the two; write the times with their offsets to settle it."
+        )
+    first = np.ones(wall.size, bool)
+    first[rows.index] = np.where(same.transform("size") > 1, same.cumcount() % 2 == 0, ~turned)
+    return first
+
+
+def _localize(times: pd.DatetimeIndex, source: str, options: Options, series: Any) -> pd.DatetimeIndex:
+    if times.tz is None and options.timezone:
+        zone, first = parse_zone(options.timezone), np.ones(times.size, bool)
+        skipped = times.tz_localize(zone, first, "NaT").isna() & times.notna()
+        # A reading due at a skipped time is made an hour later. If both are there, the clock did not change.
+        if (unchanged := skipped & (times + dt.timedelta(hours=1)).isin(times)).any():
             raise InputError(
-                f"{times[lost][0]} in {source} is skipped or repeated when the clocks change in {timezone}. "
+                f"{times[unchanged][0]} in {source} is skipped when the clocks change in {options.timezone}. "
                 "Write the times with their offsets, or give a fixed offset such as timezone=+01:00."
             )
-        times = local
-    return times if times.tz is None else times.tz_convert(None)
+        if (twice := times.tz_localize(zone, "NaT", dt.timedelta(hours=1)).isna() & times.notna()).any():
+            first = _first_time_round(times, twice, series, source, options)
+        times = times.tz_localize(zone, first, dt.timedelta(hours=1))
+    if times.tz is None:
+        return times
+    options.zones.append(times.tz)
+    return times.tz_convert(None)
 
 
-def parse_times(values: Any, source: str, options: Options, where: Callable[[int], str] | None = None) -> np.ndarray:
-    """Naive UTC times to the second, NaT for blanks. `where` names the place of a value in messages."""
+def parse_times(
+    values: Any, source: str, options: Options, where: Callable[[int], str] | None = None, series: Any = None
+) -> np.ndarray:
+    """Naive UTC times to the second, NaT for blanks. `where` names the place of a value in messages.
+
+    `series` tells the stations apart, whose rows are in order of time where the clocks repeat an hour.
+    """
     values = pd.Series(values)
     if pd.api.types.is_datetime64_any_dtype(values):
         index = pd.DatetimeIndex(values)
         if index.notna().any() and not (index.min().year in _YEARS and index.max().year in _YEARS):
             raise InputError(f"{source} has times outside the years 1700 to 2200. Correct them.")
-        return _localize(index, options.timezone, source).round("s").to_numpy("datetime64[ns]")
+        return _localize(index, source, options, series).round("s").to_numpy("datetime64[ns]")
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     texts = [re.sub(r"^(\d{8,})\.0$", r"\1", as_text(value).lower()) for value in distinct]
     dayfirst = _day_comes_first(texts, source, options.dayfirst)
@@ -137,9 +167,14 @@ def parse_times(values: Any, source: str, options: Options, where: Callable[[int
             "none. Give the zone of those with the reader option timezone, such as timezone=UTC."
         )
     times = np.full(len(texts), _NAT)
-    times[list(naive)] = _localize(pd.DatetimeIndex(list(naive.values())), options.timezone, source)
-    times[list(aware)] = pd.to_datetime(list(aware.values()), utc=True).tz_convert(None)
-    return times[codes]
+    times[list(naive)] = pd.DatetimeIndex(list(naive.values()))
+    result = _localize(pd.DatetimeIndex(times[codes]), source, options, series).to_numpy("datetime64[ns]", copy=True)
+    if aware:
+        times[list(aware)] = pd.to_datetime(list(aware.values()), utc=True).tz_convert(None)
+        result = np.where(np.isnat(result), times[codes], result)
+        # With summer time's offset, no local midnight falls on the day before.
+        options.zones.append(dt.timezone(max(stamp.utcoffset() or dt.timedelta() for stamp in aware.values())))
+    return result
 
 
 def decode_times(values: np.ndarray, attrs: dict[Any, Any], source: str, options: Options) -> np.ndarray:

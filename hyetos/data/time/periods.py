@@ -41,8 +41,8 @@ def parse_period(value: Any) -> tuple[float, float]:
 
 
 def parse_label(label: str | None) -> str | None:
-    if label not in (None, "start", "end"):
-        raise InputError(f"label must be 'start' or 'end' (of the period that a time marks), not {label!r}.")
+    if label not in (None, "start", "middle", "end"):
+        raise InputError(f"label must be 'start', 'middle' or 'end' (of the period that a time marks), not {label!r}.")
     return label
 
 
@@ -60,8 +60,19 @@ def same_period(first: float, second: float) -> bool:
     return abs(first / second - 1) < (0.1 if min(first, second) > 4 * DAY else 1e-6)
 
 
+def spans(seconds: np.ndarray, period: float) -> bool:
+    """Whether steps of these lengths have the period, but for the calendar and for clock changes."""
+    slack = 0.22 * period if period > 4 * DAY else HOUR if period > HOUR else 0
+    return bool((np.abs(seconds - period) <= slack).all()) and (np.abs(seconds - period).min() < 0.25 * period)
+
+
 def common_divisor(times: np.ndarray) -> float:
     return float(np.gcd.reduce(np.diff(times) // SECOND))
+
+
+def _follows_clock_change(times: np.ndarray) -> bool:
+    hours = set((times - times[0]) / SECOND % DAY)
+    return hours in ({0, HOUR}, {0, DAY - HOUR})
 
 
 def spacing(times: np.ndarray) -> float | None:
@@ -80,6 +91,8 @@ def spacing(times: np.ndarray) -> float | None:
             return PENTAD
         if np.isin(np.diff(times) / span(DAY), (5, 6)).all() and shortest == 5 * DAY:
             return shortest  # 73 pentads a year, one of them longer in a leap year
+    if shortest >= DAY - HOUR and _follows_clock_change(times):
+        return spacing(times[0] + (times - times[0] + span(HOUR)) // span(DAY) * span(DAY))  # the clocks changed
     return shortest if common_divisor(times) == shortest else None
 
 
@@ -104,26 +117,26 @@ def enclosing(times: np.ndarray, period: float, offset: float = 0.0) -> tuple[np
 def step_bounds(times: np.ndarray, period: float, label: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Start and end of the steps that the times mark."""
     if period in _CALENDAR.values():
-        return enclosing(times - SECOND if label == "end" else times, period)
-    return (times - span(period), times) if label == "end" else (times, times + span(period))
-
-
-def step_seconds(times: np.ndarray | None, period: float | None, label: str | None = None) -> np.ndarray | None:
-    """How long each step lasts."""
-    if period is None or times is None:
-        return None if period is None else np.array(period)
-    start, end = step_bounds(times, period, label)
-    return (end - start) / SECOND
+        dates = times.astype("datetime64[D]")
+        # A time on a period's first day gives the hour at which periods turn. Others only name their period.
+        hour = (times - dates) * ((enclosing(times, period)[0] == dates) & (label != "middle"))
+        start, end = enclosing(times - hour - SECOND * (label == "end"), period)
+        return start + hour, end + hour
+    start = times - span(period * {"end": 1, "middle": 0.5}.get(label or "", 0))
+    return start, start + span(period)
 
 
 def period_attrs(
-    times: np.ndarray | None, stated: float | None, asked: float | None, attrs: dict[Any, Any]
+    times: np.ndarray | None,
+    stated: float | None,
+    asked: float | None,
+    attrs: dict[Any, Any],
+    step: float | None = None,
 ) -> dict[str, Any]:
-    """The period of a source's own steps, and whether it is stated or only follows from their spacing.
+    """The period of a source's own steps, and whether it is stated or only follows from their spacing, `step`.
 
     `stated` comes from the file and `asked` from the user; `attrs` may be left from an earlier reading.
     """
-    step = None if times is None else spacing(times)
     earlier = attrs.get("period_seconds")
     if stated is None and asked is not None:
         gaps = np.diff(times) / SECOND if times is not None and times.size > 1 else np.array([np.inf])

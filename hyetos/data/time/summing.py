@@ -9,6 +9,7 @@ import xarray as xr
 
 from hyetos.data.lazy import CELLS_AT_ONCE, is_loaded, lazy_grid, read_block
 from hyetos.data.time import periods
+from hyetos.data.time.intervals import TO_DATES, Intervals, from_stamps, intervals_of, time_label, with_intervals
 from hyetos.data.time.parse import show
 from hyetos.errors import InputError
 
@@ -17,39 +18,59 @@ _READINGS_THAT_SHOW_A_STEP = 12
 
 @dataclass(frozen=True)
 class _Windows:
-    """The periods of the result: their times, their steps `first:last`, and whether those fill them."""
+    """The periods of the result: their intervals, their steps `used[first:last]`, and whether those fill them."""
 
-    times: np.ndarray
+    intervals: Intervals
+    used: np.ndarray
     first: np.ndarray
     last: np.ndarray
     complete: np.ndarray
 
 
-def _windows(times: np.ndarray, step: float, period: Any, label: str, source: str) -> _Windows:
+def _refuse_straddling(steps: Intervals, late: int, past: float, step: float, period: Any, source: str) -> InputError:
+    length = periods.describe(periods.parse_period(period)[0])
+    example = f", such as period={length}+{periods.describe(past)}" if past else ""
+    middle = f"If its times mark the middle of a step, give label=middle or shift={periods.describe(past)}. If not, c"
+    return InputError(
+        f"The step of {source} from {show(steps.start[late])} to {show(steps.end[late])} lies across two periods of "
+        f"{period}. {middle if 2 * past == step else 'C'}hoose a period made of whole steps{example}."
+    )
+
+
+def _windows(steps: Intervals, step: float, period: Any, source: str, to_dates: float = 0.0) -> _Windows:
     length, offset = periods.parse_period(period)
-    if label == "middle":
-        times = times - periods.span(step / 2) if step <= periods.DAY else times
-    start, end = periods.step_bounds(times, step, label)
+    start, end = steps
+    used = np.arange(start.size)
+    if (start[1:] < end[:-1]).any():
+        # Of rolling totals, only those count that follow each other from the start of a period.
+        past = (start - periods.enclosing(start, length, offset)[0]) / periods.SECOND % step
+        if not (past == 0).any():
+            raise InputError(
+                f"The steps of {source} overlap, as rolling totals do, and none starts with a period of {period}. "
+                f"Give an offset, such as period={periods.describe(length)}+{periods.describe(past[0])}."
+            )
+        used = used[past == 0]
+        start, end = steps = steps.take(used)
+    elif step >= periods.DAY:
+        # Days that turn at another hour count whole, in the period that holds most of them.
+        nearest = periods.span(periods.DAY / 2 - 1 + np.sign(to_dates))
+        start, end = (periods.enclosing(edge + nearest, periods.DAY, offset)[0] for edge in steps)
     opens, closes = periods.enclosing(start, length, offset)
     if (end > closes).any():
-        late = int(np.argmax(end > closes))
-        past = (start[0] - opens[0]) / periods.SECOND % step
-        example = f", such as period={periods.describe(length)}+{periods.describe(past)}" if past else ""
-        raise InputError(
-            f"The step of {source} from {show(start[late])} to {show(end[late])} lies across two periods of "
-            f"{period}. Choose a period made of whole steps{example}."
-        )
+        past = (start[0] - periods.enclosing(start[:1], length)[0][0]) / periods.SECOND % step
+        raise _refuse_straddling(steps, int(np.argmax(end > closes)), past, step, period, source)
     first = np.unique(opens, return_index=True)[1]
+    last = np.append(first[1:], start.size)
     complete = np.add.reduceat(end - start, first) == (closes - opens)[first]
     if not complete.any():
         raise InputError(
-            f"The steps of {source} ({periods.describe(step)}, from {show(times[0])} to {show(times[-1])}) fill no "
+            f"The steps of {source} ({periods.describe(step)}, from {show(start[0])} to {show(end[-1])}) fill no "
             f"whole period of {period}. Check the option label, or give an offset, as in period=1h+50min."
         )
     # The periods that the two ends of the record cut off are no part of the result.
     kept = (opens[first] >= start[0]) & (closes[first] <= end[-1])
-    stamps = (closes if label == "end" else opens)[first]
-    return _Windows(stamps[kept], first[kept], np.append(first[1:], times.size)[kept], complete[kept])
+    totals = Intervals((opens + (steps.start - start))[first], (closes + (steps.end - end))[last - 1])
+    return _Windows(totals.take(kept), used, first[kept], last[kept], complete[kept])
 
 
 def coarser_stations(gauges: xr.Dataset) -> dict[float, list[int]]:
@@ -69,21 +90,21 @@ def coarser_stations(gauges: xr.Dataset) -> dict[float, list[int]]:
 
 
 def _sum_readings(values: np.ndarray, windows: _Windows) -> np.ndarray:
-    totals = np.add.reduceat(values[: windows.last[-1]], windows.first)
+    totals = np.add.reduceat(values[windows.used[: windows.last[-1]]], windows.first)
     return np.where(windows.complete[:, None], np.round(totals, 10), np.nan)
 
 
-def _sum_gauges(gauges: xr.Dataset, windows: _Windows, period: Any, label: str) -> xr.Dataset:
+def _sum_gauges(gauges: xr.Dataset, windows: _Windows, stamps: np.ndarray, period: Any) -> xr.Dataset:
     values, times = gauges["precip"].values, gauges["time"].values
     totals = _sum_readings(values, windows)
     for step, columns in coarser_stations(gauges).items():
         for column in columns if step <= periods.parse_period(period)[0] else ():
             present = ~np.isnan(values[:, column])
             name = f"station {str(gauges['station'].values[column])!r}"
-            own = _windows(times[present], step, period, label, name)
-            _, here, there = np.intersect1d(windows.times, own.times, return_indices=True)
+            own = _windows(from_stamps(times[present], step, time_label(gauges)), step, period, name)
+            _, here, there = np.intersect1d(windows.intervals.start, own.intervals.start, return_indices=True)
             totals[here, column] = _sum_readings(values[present, column, None], own)[there, 0]
-    result = gauges.drop_vars(["precip", "time"]).assign_coords(time=windows.times)
+    result = gauges.drop_dims("time").assign_coords(time=stamps)
     return result.assign(precip=(("time", "station"), totals, {"units": "mm"}))
 
 
@@ -94,7 +115,7 @@ def _sum_cells(
     totals[~windows.complete[steps]] = np.nan
     at_once = max(1, CELLS_AT_ONCE // int((np.ptp(rows) + 1) * (np.ptp(columns) + 1)))
     for total, step in zip(totals, steps, strict=True):
-        parts = np.arange(windows.first[step], windows.last[step] if windows.complete[step] else 0)
+        parts = windows.used[windows.first[step] : windows.last[step] if windows.complete[step] else 0]
         lowest = np.zeros_like(total)
         for start in range(0, parts.size, at_once):
             block = read_block(grid, {"time": parts[start : start + at_once], "y": rows, "x": columns})
@@ -105,30 +126,38 @@ def _sum_cells(
     return totals
 
 
-def to_period[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any) -> Rain:
-    """What a reader has made of its source, at the period that the user asked for."""
+def to_period[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any, disjoint: bool = False) -> Rain:
+    """What a reader has made of its source, at the period that the user asked for.
+
+    Rolling totals that have the period already are all kept, unless the result must be `disjoint`.
+    """
     length, source = periods.parse_period(period)[0], data.attrs["source"]
     step = data.attrs.get("period_seconds")
     stated = {"period_seconds": length, "period_basis": "stated"}
-    if step is not None and periods.same_period(step, length):
-        return data.assign_attrs(stated)
+    steps = intervals_of(data)
+    rolling = disjoint and steps is not None and (steps.start[1:] < steps.end[:-1]).any()
+    if step is not None and periods.same_period(step, length) and not rolling:
+        return with_intervals(data, steps).assign_attrs(stated)
     if step is None:
         raise InputError(
             f"The times of {source} are too few or too irregular to tell its step, so it cannot be summed to "
             f"{period}. Put it on a regular time axis first."
         )
-    if step > length or "time" not in data.dims:
+    if step > length or steps is None:
         raise InputError(
             f"{source} has a period of {periods.describe(step)}, which cannot be turned into {period}. Choose a "
             "period made of several of its steps."
         )
-    label = data.attrs.get("time_label") or ("end" if step < periods.DAY else "start")
-    windows = _windows(data["time"].values, step, period, label, source)
-    attrs = data.attrs | stated | {"time_label": "end" if label == "end" else "start"}
+    windows = _windows(steps, step, period, source, data.attrs.get(TO_DATES, 0.0))
+    label = "end" if time_label(data) == "end" else "start"
+    stamps = windows.intervals.end if label == "end" else windows.intervals.start
+    attrs = data.attrs | stated | {"time_label": label}
     attrs.pop("spacing_seconds", None)
     if isinstance(data, xr.Dataset):
-        return _sum_gauges(data, windows, period, label).drop_attrs(deep=False).assign_attrs(attrs)
+        totals = _sum_gauges(data, windows, stamps, period).drop_attrs(deep=False)
+        return with_intervals(totals, windows.intervals).assign_attrs(attrs)
     attrs["steps_summed"] = round(length / step) * data.attrs.get("steps_summed", 1)
     read = partial(_sum_cells, data.variable, windows)
-    grid = lazy_grid(read, windows.times, data["y"].values, data["x"].values, data.dtype, data.name, attrs)
+    grid = lazy_grid(read, stamps, data["y"].values, data["x"].values, data.dtype, data.name, attrs)
+    grid = with_intervals(grid, windows.intervals)
     return grid.load() if is_loaded(data) else grid

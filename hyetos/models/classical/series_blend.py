@@ -10,7 +10,7 @@ from pydantic import Field
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
-from hyetos.data.time.aggregate import time_label
+from hyetos.data.time.intervals import time_label
 from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.prediction import Extra, Prediction, Request
 from hyetos.fitting.settings import Positive

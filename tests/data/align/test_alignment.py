@@ -102,6 +102,10 @@ def test_days_stamped_at_noon_are_matched_by_date():
     np.testing.assert_array_equal(aligned.grids["radar"], RADAR)
 
 
+def test_steps_that_overlap_in_part_are_matched_with_their_share():
+    np.testing.assert_array_equal(run(moved(GAUGES, "10min"), note="covers 83%").grids["radar"], RADAR)
+
+
 def test_an_unstated_crs_is_the_one_that_fits():
     assert run(placed(EAST, NORTH), note="UTM zone 32N").gauges.attrs["crs"] == UTM
     assert run(placed(LON, LAT), note="longitude and latitude").gauges.attrs["crs"] == LONLAT
@@ -144,7 +148,7 @@ def test_dry_inputs_raise_no_alarm():
         ({"gauges": GAUGES.assign_coords(lon=-GAUGES.lon)}, "no overlap in space"),
         ({"dem": DEM.assign_coords(x=X + 1e5)}, "no overlap in space.*DEM"),
         ({"gauges": moved(GAUGES, "365D")}, "no overlap in time"),
-        ({"gauges": moved(GAUGES, "10min")}, "no overlap in time.*shift"),
+        ({"gauges": moved(GAUGES, "30min")}, "halfway.*shift=30min"),
         ({"gauges": GAUGES.resample(time="1D").sum()}, "periods differ.*period=1D"),
         ({"gauges": GAUGES.resample(time="2h").sum()}, "periods differ.*period=2h"),
         ({"gauges": GAUGES.resample(time="1D").sum().isel(time=[1])}, "periods differ.*period=1D"),

@@ -13,7 +13,7 @@ from hyetos.data.names import is_rate_name
 from hyetos.data.options import Options, parse_missing
 from hyetos.data.read.files import list_sources, name_of_several
 from hyetos.data.read.grids.source import Layer, Role, looks_like_rain, open_layer
-from hyetos.data.time import periods
+from hyetos.data.time import intervals, periods
 from hyetos.data.time.parse import parse_times, show, time_in_name
 from hyetos.data.time.summing import to_period
 from hyetos.data.units import (
@@ -63,7 +63,7 @@ def read_grid(
     period
         The period of the result, such as ``"1h"``. Shorter steps are summed, as by `accumulate`.
     label
-        Whether a time marks the ``"start"`` or the ``"end"`` of its period.
+        Whether a time marks the ``"start"``, the ``"middle"`` or the ``"end"`` of its period.
     shift
         A length of time, such as ``"-1D"``, to add to every time before anything is summed.
 
@@ -158,7 +158,14 @@ def _own_times(layers: list[Layer]) -> np.ndarray | None:
     return times
 
 
-def _time_attrs(layers: list[Layer], times: np.ndarray | None, period: Any, label: str | None) -> dict[str, Any]:
+def _own_bounds(layers: list[Layer], order: np.ndarray) -> intervals.Intervals | None:
+    bounds = [layer.time.bounds for layer in layers if layer.time.bounds]
+    if len(bounds) < len(layers):
+        return None
+    return intervals.Intervals(*(np.concatenate(edges)[order] for edges in zip(*bounds, strict=True)))
+
+
+def _stated_period(layers: list[Layer]) -> float | None:
     stated = {layer.time.period: layer.source for layer in layers if layer.time.period}
     if stated and not periods.same_period(min(stated), max(stated)):
         raise InputError(
@@ -166,13 +173,8 @@ def _time_attrs(layers: list[Layer], times: np.ndarray | None, period: Any, labe
             f"of {periods.describe(max(stated))}. Give files of one product."
         )
     earlier = layers[0].values.attrs
-    asked = None if period is None else periods.parse_period(period)[0]
     # Bounds are facts, and so is the period in an agency's header.
-    known = max(stated, default=None) or (None if "period_basis" in earlier else earlier.get("period_seconds"))
-    attrs = periods.period_attrs(times, known, asked, earlier)
-    label = label or layers[0].time.label or earlier.get("time_label")
-    kept = {"time_label": label, "steps_summed": earlier.get("steps_summed")}
-    return attrs | {key: value for key, value in kept.items() if value}
+    return max(stated, default=None) or (None if "period_basis" in earlier else earlier.get("period_seconds"))
 
 
 def _fills(layer: Layer, is_rain: bool, options: Options) -> tuple[float, ...]:
@@ -204,7 +206,7 @@ def _read(
     times = _own_times(layers) if time is None else _given_times(time, sum(counts), period, name)
     order = np.zeros(1, int) if times is None else np.argsort(times, kind="stable")
     if times is not None:
-        times = times[order] + periods.span(0 if shift is None else periods.parse_duration(shift, "shift"))
+        times = times[order]
         if (repeated := times[1:][times[1:] == times[:-1]]).size:
             raise InputError(f"{name} has the step {show(repeated[0])} twice. Remove the duplicate.")
     elif shift is not None:
@@ -215,13 +217,25 @@ def _read(
     units = [options.units or str(each.values.attrs.get("units", "")).strip() for each in layers]
     is_rain = role == "rain" or (role is None and looks_like_rain(first.name, first.values.attrs | {"units": units[0]}))
     attrs: dict[str, Any] = {"source": name, "units": "mm" if is_rain else units[0]}
+    steps, moved = None, 0.0 if shift is None else periods.parse_duration(shift, "shift")
     if role in ("rain", None):
-        attrs |= _time_attrs(layers, times, period, label)
+        earlier, known = first.values.attrs, _own_bounds(layers, order) if time is None else None
+        steps, timing = intervals.settle(
+            times,
+            known,
+            earlier,
+            stated=_stated_period(layers),
+            asked=period,
+            label=label or first.time.label,
+            shift=moved,
+        )
+        attrs |= timing | {key: earlier[key] for key in ("steps_summed",) if key in earlier}
+    times = None if times is None else times + periods.span(moved)
     factor = np.ones(layer.size)
     if is_rain:
         if not units[0] and is_rate_name(first.name):
             raise refuse_rate_without_units(first.name, name)
-        seconds = periods.step_seconds(times, attrs.get("period_seconds"), attrs.get("time_label"))
+        seconds = steps.seconds if steps else attrs.get("period_seconds")
         for text in set(units):
             chosen = (np.array(units) == text)[layer]
             factor = np.where(chosen, mm_per_step(require_rain_unit(text, name), seconds, name), factor)
@@ -237,5 +251,5 @@ def _read(
     grid = lazy_grid(read, times, first.axes.y, first.axes.x, dtype, "precip" if is_rain else first.name, attrs)
     if role != "cells" and all(is_loaded(each.values) for each in layers) and grid.size <= _MOST_TO_COPY:
         grid = grid.load()
-    grid = with_crs(grid, first.axes.crs, first.axes.unit)
+    grid = with_crs(intervals.with_intervals(grid, steps), first.axes.crs, first.axes.unit)
     return grid if period is None else to_period(grid, period)

@@ -15,6 +15,7 @@ from hyetos.data.read.agencies import gpm, radolan
 from hyetos.data.read.files import ARRAY_FORMATS, file_format, open_arrays, reading
 from hyetos.data.read.grids.axes import Axes, axis_role, find_axes, is_spatial
 from hyetos.data.time.axis import TimeAxis, read_time_axis
+from hyetos.data.time.intervals import EDGES
 from hyetos.data.time.parse import time_in_name
 from hyetos.data.units import rain_unit
 from hyetos.errors import InputError, require
@@ -129,13 +130,19 @@ def _choose_variable(data: xr.Dataset, wanted: str | None, role: Role, source: s
     return grids[0]
 
 
+def _is_valid_time(name: object, variable: xr.Variable) -> bool:
+    return name in ("time", "valid_time", "end_time") or variable.attrs.get("standard_name") == "time"
+
+
 def _time_name(data: xr.Dataset, grid: xr.DataArray, axes: Axes) -> str | None:
     """The coordinate of the steps; a forecast's valid time wins over the time it was issued."""
     others = set(grid.dims) - {axes.x_dim, axes.y_dim}
     names = [
         str(name)
         for name, variable in data.variables.items()
-        if (variable.ndim == 1 and variable.dims[0] in others) or (variable.size == 1 and name in data.coords)
+        if name not in EDGES
+        if (variable.ndim == 1 and variable.dims[0] in others)
+        or (variable.size == 1 and (name in data.coords or _is_valid_time(name, variable)))
         if variable.dtype.kind == "M"
         or " since " in str(variable.attrs.get("units"))
         or role_of(name) in ("time", "date")

@@ -78,7 +78,11 @@ def _row_times(table: Table, roles: dict[str, str], options: Options) -> np.ndar
                 f"The times of {table.source} are marked {zone!r}, not UTC. Give the reader option timezone, "
                 "such as timezone=Europe/Berlin or timezone=+01:00."
             )
-    times = parse_times(cells, table.source, options, table.where)
+    keys = [roles["station"]] if "station" in roles else list((coordinate_names(roles) or ())[:2])
+    series = None
+    if options.timezone and keys:
+        series = pd.MultiIndex.from_arrays([labels(table.frame[key]) for key in keys]).factorize()[0]
+    times = parse_times(cells, table.source, options, table.where, series)
     if np.isnat(times).any():
         raise InputError(
             f"There is no time in {table.where(int(np.isnat(times).argmax()))}. Fill it in or remove the row."
