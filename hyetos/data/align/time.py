@@ -120,10 +120,12 @@ def _taken_over(data: Any, other: Any, period: float) -> str | None:
         return None
     if not np.isin(times, other["time"].values).any():
         return None
+    # Files with the very same times were made alike, unless the times are those of our own sums.
+    if times.size > 1 and np.array_equal(times, other["time"].values) and "steps_summed" not in other.attrs:
+        return label
     if period >= DAY:
         return None if _are_dates(data) else label  # read at the very hour at which the other's days end
-    shares = _best_overlap(steps_at(data, period), steps_at(other, period))[1]
-    return label if shares.max() <= 0.5 or np.array_equal(times, other["time"].values) else None
+    return label if _best_overlap(steps_at(data, period), steps_at(other, period))[1].max() <= 0.5 else None
 
 
 def match_steps(name: str, gauges: Any, other_name: str, other: Any) -> Match:

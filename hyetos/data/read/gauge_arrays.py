@@ -21,7 +21,7 @@ from hyetos.data.time.parse import decode_times, show
 from hyetos.data.units import RAIN_FILLS, mask_fills, refuse_negative, refuse_rate_without_units
 from hyetos.errors import InputError
 
-_KEPT_ATTRS = ("period_seconds", "period_basis", "spacing_seconds", "time_label", TO_DATES, "notes")
+_KEPT_ATTRS = ("period_seconds", "period_basis", "spacing_seconds", "time_label", TO_DATES, "steps_summed", "notes")
 _STANDARD_NAMES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 

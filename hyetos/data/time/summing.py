@@ -152,11 +152,11 @@ def to_period[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any, disjoin
     label = "end" if time_label(data) == "end" else "start"
     stamps = windows.intervals.end if label == "end" else windows.intervals.start
     attrs = data.attrs | stated | {"time_label": label}
+    attrs["steps_summed"] = round(length / step) * data.attrs.get("steps_summed", 1)
     attrs.pop("spacing_seconds", None)
     if isinstance(data, xr.Dataset):
         totals = _sum_gauges(data, windows, stamps, period).drop_attrs(deep=False)
         return with_intervals(totals, windows.intervals).assign_attrs(attrs)
-    attrs["steps_summed"] = round(length / step) * data.attrs.get("steps_summed", 1)
     read = partial(_sum_cells, data.variable, windows)
     grid = lazy_grid(read, stamps, data["y"].values, data["x"].values, data.dtype, data.name, attrs)
     grid = with_intervals(grid, windows.intervals)
