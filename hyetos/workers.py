@@ -2,14 +2,17 @@
 
 import itertools
 import logging
+import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
+from hyetos import signals
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError, require
 
 MAX_WORKERS = 256
@@ -94,6 +97,10 @@ class Pool:
                     yield running.pop(future), outcome
                 elif not batch:
                     return
+        except Exception as error:
+            if isinstance(error, CancelledError | OSError) or self._client.status != "running":
+                raise ConnectionError("The connection to the scheduler was lost.") from error
+            raise
         finally:
             for future in (*running, shared):
                 future.release()
@@ -135,7 +142,8 @@ def open_pool(workers: int | None = None, scheduler: Any = None) -> Iterator[Poo
     distributed = require("distributed", "archive", "Running on workers")
     with ExitStack() as stack:
         if workers is not None:
-            scheduler = stack.enter_context(_local_cluster(distributed, int(workers)))
+            with signals.postponed(), _deaf_to_interrupts():
+                scheduler = stack.enter_context(_local_cluster(distributed, int(workers)))
         client = scheduler
         if not isinstance(client, distributed.Client):
             try:
@@ -149,6 +157,22 @@ def open_pool(workers: int | None = None, scheduler: Any = None) -> Iterator[Poo
         if not client.nthreads():
             warnings.warn("The scheduler has no workers yet. The run waits for one.", DataWarning, stacklevel=3)
         yield Pool(client)
+
+
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Ctrl-C reaches every process of the terminal. Those started here leave it to this one, which ends them."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # starting it would lift the block
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
@@ -13,22 +13,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hyetos import signals
 from hyetos.archive.steps import StepInput, StepWork
-from hyetos.archive.stores import DONE, FAILED, NetcdfStore, Store, ZarrStore, earlier_run, skeleton
+from hyetos.archive.stores import DONE, FAILED, NetcdfStore, Store, ZarrStore, earlier_run, locked, skeleton
 from hyetos.data import fingerprint, limits
 from hyetos.data.scene import Scene
-from hyetos.data.targets import choose_target
-from hyetos.data.write.atomic import PathLike, atomic_path, check_writable
+from hyetos.data.targets import Target, choose_target
+from hyetos.data.write.atomic import PathLike, atomic_path, check_writable, refuse_replacing, writing
 from hyetos.diagnostics.maps import wettest_step
 from hyetos.errors import InputError, require
 from hyetos.fitting.contracts import BayesianModel, Model, model_from
 from hyetos.fitting.fit import Fit, fit_scene, provenance
-from hyetos.fitting.labelling import PREDICTION_ATTRS
+from hyetos.fitting.labelling import PREDICTION_ATTRS, time_coords
 from hyetos.inference.sampling import Sampling
 from hyetos.products import export
 from hyetos.products.cell_weights import CellWeights
 from hyetos.products.exceedance import checked_thresholds
-from hyetos.products.polygons import read_catchments
+from hyetos.products.polygons import Polygons, read_catchments
 from hyetos.progress import track
 from hyetos.workers import Pool, open_pool
 
@@ -44,13 +45,20 @@ class MergeSummary:
     merged: int
     kept: int
     failed: dict[pd.Timestamp, str]
+    files: tuple[Path, ...] = ()
 
     def __str__(self) -> str:
         counts = [f"{self.merged:,} step(s) merged"]
         counts += [f"{n:,} {what}" for n, what in ((self.kept, "kept"), (len(self.failed), "failed")) if n]
         reasons = [f"  {time.isoformat()}: {reason}" for time, reason in sorted(self.failed.items())]
         more = ["  The output's variable 'failure' has the other reasons."] * (len(reasons) > 10)
-        return "\n".join([f"Wrote {self.path}: {', '.join(counts)}; seed {self.seed}.", *reasons[:10], *more])
+        return "\n".join(
+            [
+                f"Wrote {export.name_files(self.files or [self.path])}: {', '.join(counts)}; seed {self.seed}.",
+                *reasons[:10],
+                *more,
+            ]
+        )
 
 
 def merge(
@@ -95,57 +103,82 @@ def merge(
     """
     model, path = model_from(model), Path(out).expanduser()
     model.check_scene(scene)
-    earlier = _earlier(path, resume)
-    if report is not None:
-        check_writable(report)
-    if seed is None and earlier:
-        seed = earlier[0]["seed"]
-    work = _plan(
-        model, model.sampling_options(seed=seed, **sampling), scene, at, resolution, members, thresholds, catchments
-    )
-    if path.suffix.lower() in export.GEOTIFF:
-        export.check_geotiff(work.target.template)
-    run = _Run(work, scene, np.arange(scene.step_count) if time is None else scene.find_steps(time), progressbar)
-    record = run.record() if path.suffix.lower() == _ZARR else {}
-    todo = run.remaining(path, record, *earlier) if earlier else list(range(run.steps.size))
-    attrs = PREDICTION_ATTRS | provenance(model, work.sampling) | ({"run": json.dumps(record)} if record else {})
-    frame = skeleton(work.target.template, None if scene.times is None else scene.times[run.steps], attrs)
-    with open_pool(workers, scheduler) as pool, _open_store(path, frame) as store:
-        failed = run.execute(pool, store, todo, keep_fit=report is not None)
+    is_store = export.check_suffix(path, (*export.NETCDF, _ZARR, *export.CSV, *export.GEOTIFF)) == _ZARR
+    if resume and not is_store:
+        raise InputError(f"Only a Zarr store can be resumed. End the name {path} with .zarr.")
+    for file in filter(None, (report, None if is_store and path.exists() else path)):
+        check_writable(file)
+    target, polygons = choose_target(scene, at, resolution), None if catchments is None else read_catchments(catchments)
+    steps = np.arange(scene.step_count) if time is None else scene.find_steps(time)
+    times = time_coords(scene, steps)
+    files = export.files_for(path, times.indexes.get("time"))
+    refuse_replacing([*files, report], [*scene.files, *target.files, *(polygons.files if polygons else ())])
+    with _guarded(path, is_store):
+        earlier = _earlier(path, resume) if is_store else None
+        if seed is None and earlier:
+            seed = earlier[0]["seed"]
+        work = _plan(model, model.sampling_options(seed=seed, **sampling), target, members, thresholds, polygons)
+        if path.suffix.lower() in export.GEOTIFF:
+            export.check_geotiff(target.template)
+        if path.suffix.lower() in export.CSV:
+            export.check_csv_size(steps.size * len(target.sites) * work.fewest_maps)
+        run = _Run(work, scene, steps, progressbar)
+        record = run.record() if is_store else {}
+        todo = run.remaining(path, record, *earlier) if earlier else list(range(steps.size))
+        attrs = PREDICTION_ATTRS | provenance(model, work.sampling) | ({"run": json.dumps(record)} if record else {})
+        with open_pool(workers, scheduler) as pool, _open_store(path, skeleton(target.template, times, attrs)) as store:
+            failed = run.execute(pool, store, todo, keep_fit=report is not None)
     if report is not None:
         from hyetos.diagnostics.report import report as write_report
 
         write_report(run.wettest_fit(), report)
-    return MergeSummary(path, work.sampling.seed, len(todo) - len(failed), run.steps.size - len(todo), failed)
+    return MergeSummary(path, work.sampling.seed, len(todo) - len(failed), steps.size - len(todo), failed, tuple(files))
+
+
+@contextmanager
+def _guarded(path: Path, is_store: bool) -> Iterator[None]:
+    """Lock a store, and add to whatever cuts the run short how to go on."""
+    try:
+        with signals.stopping(), writing(path), locked(path) if is_store else nullcontext():
+            yield
+    except (KeyboardInterrupt, signals.Stopped, OSError) as error:
+        if not is_store:
+            error.add_note(f"{path} is as it was. A run that writes to a .zarr store can go on with --resume.")
+        elif path.exists():
+            error.add_note(f"The finished steps are in {path}. To go on, run the same command with --resume.")
+        else:
+            error.add_note("No step was finished, so there is nothing to --resume. Run the same command again.")
+        raise
 
 
 def _earlier(path: Path, resume: bool) -> tuple[dict[str, Any], np.ndarray, np.ndarray] | None:
-    is_store = export.check_suffix(path, (*export.NETCDF, _ZARR, *export.CSV, *export.GEOTIFF)) == _ZARR
-    if resume and not is_store:
-        raise InputError(f"Only a Zarr store can be resumed. End the name {path} with .zarr.")
-    if is_store and path.exists():
-        if not resume:
-            raise InputError(f"{path} exists. Go on with it (--resume), remove it, or choose another name.")
-        return earlier_run(path)
-    if is_store:
-        require("zarr", "archive", "Writing Zarr")
-    check_writable(path)
-    return None
+    require("zarr", "archive", "Writing Zarr")
+    if path.exists() and not resume:
+        raise InputError(f"{path} exists. Go on with it (--resume), remove it, or choose another name.")
+    return earlier_run(path) if path.exists() else None
 
 
 def _plan(
-    model: Model, sampling: Sampling, scene: Scene, at: Any, resolution: float | None, members: int, thresholds: Any,
-    catchments: Any,
-) -> StepWork:  # fmt: skip
+    model: Model, sampling: Sampling, target: Target, members: int, thresholds: Any, polygons: Polygons | None
+) -> StepWork:
     if not isinstance(members, Integral):
         raise InputError(f"members must be a whole number, not {members!r}.")
-    amounts, target = checked_thresholds(thresholds), choose_target(scene, at, resolution)
+    amounts = checked_thresholds(thresholds)
     if amounts.size and not isinstance(model, BayesianModel):
         raise InputError(f"Thresholds need members, which {type(model).__name__} lacks. Choose a Bayesian model.")
-    weights = None if catchments is None else CellWeights.of(read_catchments(catchments), target.template)
+    weights = None if polygons is None else CellWeights.of(polygons, target.template)
     work = StepWork(model, sampling, target, int(members), amounts, weights)
     limits.check_result(len(target.sites), 1, work.members_drawn)
     return work
+
+
+class _StagedTable(NetcdfStore):
+    """Only a finished step shows how many outputs the model has, and so the table's exact size."""
+
+    def write(self, index: int, step: xr.Dataset) -> None:
+        maps = step.drop_dims("catchment", errors="ignore").data_vars.values()
+        export.check_csv_size(self._frame["status"].size * sum(values.size for values in maps))
+        super().write(index, step)
 
 
 @contextmanager
@@ -158,7 +191,7 @@ def _open_store(path: Path, frame: xr.Dataset) -> Iterator[Store]:
             yield NetcdfStore(scratch, frame)
     else:
         with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as folder:
-            yield (store := NetcdfStore(Path(folder) / "maps.nc", frame))
+            yield (store := (_StagedTable if suffix in export.CSV else NetcdfStore)(Path(folder) / "maps.nc", frame))
             with xr.open_dataset(store.path, engine="h5netcdf") as maps:
                 export.write(maps.drop_dims("catchment", errors="ignore"), path)
 
@@ -186,6 +219,8 @@ class _Run:
             "places": fingerprint.digest(places, *labels, () if sites.elevation is None else sites.elevation),
             "catchments": "",
         }
+        if (spans := scene.intervals) is not None:
+            record["intervals"] = fingerprint.digest(spans.left.values[self.steps], spans.right.values[self.steps])
         if work.catchments is not None:
             shared = work.catchments.shared
             record["catchments"] = fingerprint.digest(work.catchments.names, shared.indices, shared.data.round(4))
@@ -200,6 +235,8 @@ class _Run:
         self, path: Path, record: dict[str, Any], stored: dict[str, Any], status: np.ndarray, digests: np.ndarray
     ) -> list[int]:
         remedy = "Resume it with the same inputs and settings, or write to a new store."
+        # The first release's stores do not record their intervals.
+        stored = {"intervals": record.get("intervals")} | stored
         if changed := [key for key in record | stored if record.get(key) != stored.get(key)]:
             raise InputError(f"{path} comes from a run that differs in its {', '.join(changed)}. {remedy}")
         done = () if self.work.model.fits_series else np.flatnonzero(status == DONE)

@@ -8,8 +8,10 @@ import xarray as xr
 
 from hyetos.data.scene import Scene
 from hyetos.data.targets import Target
-from hyetos.fitting.contracts import Model
+from hyetos.data.write import cf
+from hyetos.fitting.contracts import BayesianModel, Model
 from hyetos.fitting.fit import Fit, fit_scene
+from hyetos.fitting.prediction import QUANTILES
 from hyetos.inference.sampling import Sampling
 from hyetos.products.catchments import weighted_totals
 from hyetos.products.cell_weights import CellWeights
@@ -48,6 +50,12 @@ class StepWork:
         needed = self.thresholds.size or self.catchments is not None
         return self.members or (PRODUCT_MEMBERS if needed else 0)
 
+    @property
+    def fewest_maps(self) -> int:
+        """Of a step's output; a model may add its own."""
+        bayesian = 3 + QUANTILES.size + self.members + self.thresholds.size
+        return bayesian if isinstance(self.model, BayesianModel) else 1
+
     def __call__(self, given: StepInput) -> StepOutput:
         fit = given.source if isinstance(given.source, Fit) else fit_scene(self.model, given.source, self.sampling)
         rain = fit.step_dataset(self.target, given.step, self.members_drawn, self.sampling.seed)
@@ -58,4 +66,5 @@ class StepWork:
             rain = rain.merge(weighted_totals(rain, self.catchments, self.thresholds), join="exact", compat="override")
         if not self.members:
             rain = rain.drop_dims("member", errors="ignore")
+        rain = cf.described(rain, timed=fit.scene.times is not None)
         return StepOutput(rain, fit if given.keep_fit else None)

@@ -4,12 +4,18 @@ import json
 import shutil
 import uuid
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from hyetos.data.time.intervals import EDGES
+from hyetos.data.write import cf
+from hyetos.data.write.atomic import check_writable
+from hyetos.data.write.hdf5 import hdf5_file
 from hyetos.data.write.output import OUTPUT_FORMAT
 from hyetos.errors import InputError, require
 
@@ -18,13 +24,13 @@ _STEPS_A_CHUNK = 1024
 _CHUNK_SIDE = 1024
 
 
-def skeleton(template: xr.Dataset, times: Any, attrs: dict[str, Any]) -> xr.Dataset:
+def skeleton(template: xr.Dataset, times: xr.Dataset, attrs: dict[str, Any]) -> xr.Dataset:
     """The output before any step: coordinates, attributes, and every step pending."""
-    dims, shape = ((), ()) if times is None else (("time",), (times.size,))
-    flags = {"flag_values": [PENDING, DONE, FAILED], "flag_meanings": "pending done failed"}
+    dims, shape = tuple(times.sizes), tuple(times.sizes.values())
+    flags = {"flag_values": np.array([PENDING, DONE, FAILED], np.int8), "flag_meanings": "pending done failed"}
     variables = {"status": (dims, np.full(shape, PENDING, np.int8), {"long_name": "state of the step", **flags})}
     frame = template.assign(variables).assign_attrs(attrs)
-    return frame if times is None else frame.assign_coords(time=times)
+    return cf.for_file(frame.assign_coords(times.coords))
 
 
 class Store(ABC):
@@ -61,10 +67,10 @@ class Store(ABC):
         steps = self._frame.sizes["time"]
         return ("time", *dims), (steps, *shape), (1 if shape else min(steps, _STEPS_A_CHUNK), *chunks)
 
-    @staticmethod
-    def _attrs(variable: xr.DataArray) -> dict[str, Any]:
+    def _attrs(self, variable: xr.DataArray) -> dict[str, Any]:
         auxiliary = [str(name) for name in variable.coords if name not in variable.dims]
-        return variable.attrs | ({"coordinates": " ".join(auxiliary)} if auxiliary and variable.ndim else {})
+        auxiliary = auxiliary * bool(variable.ndim) + [name for name in EDGES if name in self._frame.coords]
+        return variable.attrs | ({"coordinates": " ".join(auxiliary)} if auxiliary else {})
 
     @abstractmethod
     def _add_coordinates(self, labels: xr.Dataset) -> None: ...
@@ -84,16 +90,18 @@ _INPUTS = xr.DataArray("", attrs={"long_name": "digest of the step's inputs"})
 class NetcdfStore(Store):
     def __init__(self, path: Path, frame: xr.Dataset) -> None:
         super().__init__(path, frame)
-        frame.to_netcdf(path, engine="h5netcdf")
+        with hdf5_file(path) as file:
+            cf.names_as_characters(frame).to_netcdf(file, engine="h5netcdf")
 
     def _add_coordinates(self, labels: xr.Dataset) -> None:
-        labels.to_netcdf(self.path, mode="a", engine="h5netcdf")
+        with hdf5_file(self.path) as file:
+            cf.names_as_characters(labels).to_netcdf(file, mode="a", engine="h5netcdf")
 
     def _put(self, name: str, variable: xr.DataArray, index: int) -> None:
         import h5netcdf
         import h5py
 
-        with h5netcdf.File(self.path, "a") as file:
+        with hdf5_file(self.path) as raw, h5netcdf.File(raw, "r+") as file:
             if name not in file.variables:
                 dims, _, chunks = self._layout(variable)
                 if variable.dtype.kind == "U":
@@ -162,6 +170,28 @@ class ZarrStore(Store):
         self._put("failure", _FAILURE.copy(data=np.array(failure)), index)
         self._put("input_digest", _INPUTS.copy(data=np.array(inputs)), index)
         self._group["status"][self._at(index)] = status
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other runs out of a store. The system frees the lock when its process ends, however that happens."""
+    filelock = require("filelock", "archive", "Writing Zarr")
+    store = path.resolve()
+    name = check_writable(store.with_name(f".{store.name}.lock"))
+    lock = filelock.FileLock(name, blocking=False)
+    try:
+        lock.acquire()
+        if not name.exists():  # the run before removed it at this very moment
+            lock.release()
+            lock.acquire()
+    except filelock.Timeout as error:
+        raise InputError(f"Another run is writing {path}. Wait until it has ended, or choose another name.") from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            name.unlink()
+        lock.release()
 
 
 def earlier_run(path: Path) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:

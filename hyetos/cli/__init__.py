@@ -1,5 +1,7 @@
 """The command line: it parses, calls and prints. Heavy imports wait until a command runs."""
 
+import logging
+import signal
 import sys
 import warnings
 from functools import partial
@@ -7,6 +9,7 @@ from typing import Any
 
 import typer
 
+from hyetos import signals
 from hyetos.cli.compare import compare
 from hyetos.cli.demo import demo
 from hyetos.cli.merge import merge
@@ -50,8 +53,16 @@ def _show_once(shown: set[str], message: Warning | str, category: type[Warning],
 def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = partial(_show_once, set())
+        # Dask and asyncio log a traceback for every connection or task that a failure cuts off.
+        logging.disable(logging.ERROR)
         try:
-            app(arguments, prog_name="hyetos")
+            with signals.stopping([signal.SIGINT, *signals.TERMINATING]):
+                app(arguments, prog_name="hyetos")
+        except signals.Stopped as stop:
+            print(f"Stopped by {stop.signal.name}.", *getattr(stop, "__notes__", ()), file=sys.stderr)
+            sys.exit(stop.code)
         except (InputError, OSError) as error:
-            print(f"Error: {error}", file=sys.stderr)
+            print(f"Error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)
+        finally:
+            logging.disable(logging.NOTSET)

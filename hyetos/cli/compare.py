@@ -45,17 +45,19 @@ def compare(
 
     A model that fails is listed as failed, and the rest go on.
     """
+    from hyetos.data.write.atomic import refuse_replacing
     from hyetos.diagnostics.comparison import compare as compare_models
     from hyetos.diagnostics.report import report as write_report
     from hyetos.products import export
 
     if not gauges:
         raise InputError("A comparison needs gauges to hold out. Give them with --gauges.")
-    options.refuse_overwriting([out, report], [*gauges, *(grid or ()), dem])
+    options.check_outputs(out, report)
     if out:
         export.check_suffix(out, export.CSV)
     models, sampling = _make_models(model or [], settings)
     scene = options.read_scene(gauges, grid, dem, crs, read)
+    refuse_replacing([out, report], scene.files)
     table = compare_models(
         models or None,
         scene,

@@ -49,12 +49,12 @@ def merge(
     """
     from hyetos.archive.merge import merge as merge_steps
     from hyetos.data.targets import choose_target
+    from hyetos.data.write.atomic import refuse_replacing
     from hyetos.products import export
     from hyetos.products.polygons import read_catchments
 
     is_store = out.suffix.lower() == ".zarr"
-    inputs = [*(gauges or ()), *(grid or ()), dem, at, catchments]
-    options.refuse_overwriting([None if is_store else out, catchments_out, geotiff, report], inputs)
+    options.check_outputs(None if is_store else out, catchments_out, geotiff, report)
     if catchments_out and not catchments:
         raise InputError("--catchments-out needs polygons. Give them with --catchments.")
     if (catchments or geotiff) and not is_store and out.suffix.lower() not in export.NETCDF:
@@ -65,19 +65,25 @@ def merge(
     for_polygons = [pair for pair in read or () if catchments and pair.startswith("catchments.")]
     scene = options.read_scene(gauges, grid, dem, crs, [pair for pair in read or () if pair not in for_polygons])
     polygon_options = options.split_pairs([pair.partition(".")[2] for pair in for_polygons], "--read")
-    if geotiff:
-        export.check_suffix(geotiff, export.GEOTIFF)
-        export.check_geotiff(choose_target(scene, at, resolution).template)
+    polygons = options.read_with(read_catchments, str(catchments), polygon_options) if catchments else None
+    chosen_times = options.parse_time(time)
+    if catchments_out or geotiff:
+        target, times = choose_target(scene, at, resolution), scene.sel(time=chosen_times).times
+        if geotiff:
+            export.check_suffix(geotiff, export.GEOTIFF)
+            export.check_geotiff(target.template)
+        outputs = [out, report, catchments_out, *(export.files_for(geotiff, times) if geotiff else ())]
+        refuse_replacing(outputs, [*scene.files, *target.files, *(polygons.files if polygons else ())])
     summary = merge_steps(
         chosen,
         scene,
         out,
         at=at,
         resolution=resolution,
-        time=options.parse_time(time),
+        time=chosen_times,
         members=members,
         thresholds=threshold or (),
-        catchments=catchments and options.read_with(read_catchments, str(catchments), polygon_options),
+        catchments=polygons,
         report=report,
         seed=seed,
         workers=workers,
@@ -86,23 +92,27 @@ def merge(
         progressbar=True,
         **sampling,
     )
-    _export(summary.path, catchments_out, geotiff)
+    exported = _export(summary.path, catchments_out, geotiff)
     typer.echo(summary, err=bool(summary.failed))
+    for files in exported:
+        typer.echo(f"Wrote {export.name_files(files)}.")
     raise typer.Exit(1 if summary.failed else 0)
 
 
-def _export(source: Path, catchments_out: Path | None, geotiff: Path | None) -> None:
+def _export(source: Path, catchments_out: Path | None, geotiff: Path | None) -> list[list[Path]]:
     import xarray as xr
 
     from hyetos.products.export import write
 
+    written: list[list[Path]] = []
     if not (catchments_out or geotiff):
-        return
+        return written
     with xr.open_dataset(source, engine="zarr" if source.is_dir() else "h5netcdf") as result:
         result.attrs.pop("run", None)
         if catchments_out:
             totals = result[[name for name, values in result.data_vars.items() if "catchment" in values.dims]]
             totals = totals.drop_vars("crs", errors="ignore").drop_encoding()
-            write(totals.assign_attrs(hyetos_format="catchments"), catchments_out)
+            written.append(write(totals.assign_attrs(hyetos_format="catchments"), catchments_out))
         if geotiff:
-            write(result, geotiff)
+            written.append(write(result, geotiff))
+    return written

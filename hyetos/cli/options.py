@@ -104,12 +104,9 @@ def parse_time(text: str | None) -> Any:
     return text.split(",")
 
 
-def refuse_overwriting(outputs: list[Path | None], inputs: list[str | Path | None]) -> None:
-    """Refuse outputs that cannot be written, or that would replace an input or each other."""
+def check_outputs(*outputs: Path | None) -> None:
+    """Refuse files that cannot be written, before anything is read."""
     from hyetos.data.write.atomic import check_writable
 
-    taken = {Path(form).resolve() for path in inputs if path for form in (path, str(path).partition("=")[2] or path)}
     for output in filter(None, outputs):
-        if check_writable(output).resolve() in taken:
-            raise InputError(f"{output} is also an input or another output. Write to a different file.")
-        taken.add(output.resolve())
+        check_writable(output)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from hyetos.data import limits
 from hyetos.data.align.inputs import align, load_step
+from hyetos.data.read.origins import files_of
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
 from hyetos.data.time.aggregate import aggregated_parts
 from hyetos.data.time.intervals import intervals_of
@@ -207,6 +208,12 @@ class Scene:
         if "grids" in parts:
             scene._loaded = {}
         return scene
+
+    @property
+    def files(self) -> list[str]:
+        """The files that were read."""
+        parts = [part for kind in vars(self).values() for part in (kind.values() if isinstance(kind, dict) else [kind])]
+        return files_of(*parts)
 
     @property
     def step_count(self) -> int:

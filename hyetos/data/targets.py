@@ -11,8 +11,10 @@ import xarray as xr
 from hyetos.data import limits
 from hyetos.data.read.gauges import read_points
 from hyetos.data.read.grids.series import read_as
+from hyetos.data.read.origins import files_of
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites, is_geographic
+from hyetos.data.write.cf import grid_mapping
 from hyetos.errors import InputError
 
 _DEFAULT_CELLS_ACROSS = 200
@@ -27,6 +29,7 @@ class Target:
     sites: Sites
     template: xr.Dataset
     dims: tuple[str, ...]
+    files: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -125,20 +128,19 @@ def _axes(crs: str) -> tuple[tuple[str, dict[str, str]], tuple[str, dict[str, st
     """CF names and attributes of the east and north coordinates."""
     if is_geographic(crs):
         return (
-            ("lon", {"standard_name": "longitude", "units": "degrees_east"}),
-            ("lat", {"standard_name": "latitude", "units": "degrees_north"}),
+            ("lon", {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}),
+            ("lat", {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"}),
         )
     unit = {"units": pyproj.CRS(crs).axis_info[0].unit_name.replace("metre", "meter")} if crs else {}
     return (
-        ("x", {"standard_name": "projection_x_coordinate", **unit}),
-        ("y", {"standard_name": "projection_y_coordinate", **unit}),
+        ("x", {"standard_name": "projection_x_coordinate", "long_name": "easting", **unit}),
+        ("y", {"standard_name": "projection_y_coordinate", "long_name": "northing", **unit}),
     )
 
 
 def _template(coords: dict[str, Any], crs: str) -> xr.Dataset:
     if crs:
-        mapping = {key: value for key, value in pyproj.CRS(crs).to_cf().items() if value is not None}
-        coords["crs"] = ((), np.int32(0), mapping)
+        coords["crs"] = ((), np.int32(0), grid_mapping(crs))
     return xr.Dataset(coords=coords)
 
 
@@ -146,7 +148,9 @@ def _grid_target(scene: Scene, grid: xr.DataArray) -> Target:
     limits.check_cells(grid.sizes["y"] * grid.sizes["x"], "The grid to predict on", limits.MAX_TARGET_CELLS)
     (east, east_attrs), (north, north_attrs) = _axes(grid.attrs["crs"])
     coords = {north: (north, grid["y"].values, north_attrs), east: (east, grid["x"].values, east_attrs)}
-    return Target(Sites.of_grid(grid, scene.plane), _template(coords, grid.attrs["crs"]), (north, east))
+    return Target(
+        Sites.of_grid(grid, scene.plane), _template(coords, grid.attrs["crs"]), (north, east), tuple(files_of(grid))
+    )
 
 
 def _point_target(scene: Scene, points: xr.Dataset) -> Target:
@@ -157,4 +161,9 @@ def _point_target(scene: Scene, points: xr.Dataset) -> Target:
         east: ("station", points["x"].values, east_attrs),
         north: ("station", points["y"].values, north_attrs),
     }
-    return Target(Sites.of_points(points, scene.plane), _template(coords, points.attrs["crs"]), ("station",))
+    return Target(
+        Sites.of_points(points, scene.plane),
+        _template(coords, points.attrs["crs"]),
+        ("station",),
+        tuple(files_of(points)),
+    )

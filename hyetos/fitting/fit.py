@@ -11,6 +11,7 @@ import xarray as xr
 
 import hyetos
 from hyetos.data import limits
+from hyetos.data.read.origins import as_record
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.data.targets import Target, choose_target
@@ -19,7 +20,7 @@ from hyetos.display import html_summary
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.fitting.estimate import Estimate, derive_seed, dithered, readings_group
 from hyetos.fitting.gaps import describe_step
-from hyetos.fitting.labelling import join_steps, step_dataset
+from hyetos.fitting.labelling import at_step, join_steps, step_dataset
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.saving import save
 from hyetos.inference.sampling import Sampling
@@ -111,7 +112,9 @@ class Fit:
         limits.check_result(len(target.sites), steps.size, members)
         seed = self.seed if seed is None else self.model.sampling_options(seed=seed).seed
         shown = track(steps.tolist(), "Predicting", self.sampling.progressbar)
-        return join_steps([self.step_dataset(target, step, members, seed) for step in shown])
+        rain = join_steps([self.step_dataset(target, step, members, seed) for step in shown])
+        rain.encoding |= as_record([*self.scene.files, *target.files])
+        return rain
 
     def estimate_at(self, step: int) -> Estimate:
         return self.estimates[0 if self.model.fits_series else step]
@@ -133,7 +136,7 @@ class Fit:
             )
         rain = step_dataset(prediction, target, self.estimate_at(step).convergence if self._sampled else None)
         rain.attrs |= self.provenance() | {"seed": seed}
-        return rain if self.scene.times is None else rain.expand_dims(time=self.scene.times[[step]])
+        return at_step(rain, self.scene, step)
 
     @property
     def _sampled(self) -> bool:

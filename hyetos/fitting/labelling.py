@@ -6,12 +6,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyetos.data.scene import Scene
 from hyetos.data.targets import Target
+from hyetos.data.time.intervals import intervals_of, with_intervals
+from hyetos.data.write import cf
 from hyetos.data.write.output import OUTPUT_FORMAT
 from hyetos.fitting.prediction import QUANTILES, Extra, Prediction
 from hyetos.inference.convergence import Convergence
 
-PREDICTION_ATTRS = {"Conventions": "CF-1.8", "hyetos_format": "prediction", "hyetos_format_version": OUTPUT_FORMAT}
+PREDICTION_ATTRS = {
+    "Conventions": "CF-1.8",
+    "title": "Merged precipitation",
+    "history": "Made by Hyetos",
+    "hyetos_format": "prediction",
+    "hyetos_format_version": OUTPUT_FORMAT,
+}
 _CONVERGENCE_NAMES = {
     "rhat_max": "largest R-hat of the fit",
     "ess_bulk_min": "smallest bulk effective sample size of the fit",
@@ -51,6 +60,20 @@ def step_dataset(prediction: Prediction, target: Target, convergence: Convergenc
         for name, value in asdict(convergence).items():
             rain[name] = ((), value, {"long_name": _CONVERGENCE_NAMES[name], "units": "1"})
     return rain.assign_attrs(PREDICTION_ATTRS)
+
+
+def time_coords(scene: Scene, steps: Any) -> xr.Dataset:
+    """The times of some of a scene's steps, with their starts and ends where those are known."""
+    if scene.times is None:
+        return xr.Dataset()
+    known = intervals_of(scene.gauges)
+    return with_intervals(xr.Dataset(coords={"time": scene.times[steps]}), known and known.take(steps))
+
+
+def at_step(rain: xr.Dataset, scene: Scene, step: int) -> xr.Dataset:
+    """One step's maps on the time axis that it has in the scene."""
+    timed = rain if scene.times is None else rain.expand_dims("time").assign_coords(time_coords(scene, [step]).coords)
+    return cf.described(timed)
 
 
 def join_steps(steps: list[xr.Dataset]) -> xr.Dataset:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from hyetos.data.write.atomic import PathLike, atomic_path
+from hyetos.data.read.origins import without_files
+from hyetos.data.write.atomic import PathLike, atomic_path, refuse_replacing
+from hyetos.data.write.hdf5 import hdf5_file
 from hyetos.data.write.output import compression
 from hyetos.errors import InputError
 from hyetos.fitting.registry import MODELS
@@ -23,6 +25,7 @@ def save(fit: "Fit", path: PathLike) -> None:
             f"{fit.model.registered_name} is not a registered model, so its fit could not be loaded again."
         )
     scene = fit.scene
+    refuse_replacing([path], scene.files)
     nodes = {"scene/gauges": scene.gauges}
     # Users' names may hold any character, so they go in the manifest and the groups are numbered.
     for kind in ("grids", "covariates", "swaths"):
@@ -42,12 +45,12 @@ def save(fit: "Fit", path: PathLike) -> None:
     header = {"hyetos_format": "fit", "hyetos_format_version": FIT_FORMAT, "manifest": json.dumps(manifest)}
     nodes = {f"/{name}": _saveable(data) for name, data in nodes.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header | fit.provenance()), **nodes})
-    with atomic_path(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding={name: compression(d) for name, d in nodes.items()})
+    with atomic_path(path) as scratch, hdf5_file(scratch) as file:
+        tree.to_netcdf(file, engine="h5netcdf", encoding={name: compression(d) for name, d in nodes.items()})
 
 
 def _saveable(data: xr.Dataset) -> xr.Dataset:
     """Without the packing of the file that it came from, and with free-form columns as text."""
-    data = data.drop_encoding()
+    data = without_files(data).drop_encoding()
     text = {name: c.astype(str) for name, c in data.coords.items() if c.dtype.kind not in "biufMmU"}
     return data.assign_coords({name: (c.dims, np.array(c.values.tolist(), str)) for name, c in text.items()})

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyetos.data.read.origins import FILES, as_record
+from hyetos.data.time.intervals import EDGES
+from hyetos.data.write import cf
 from hyetos.data.write.output import OUTPUT_FORMAT
 from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.prediction import QUANTILES
@@ -35,7 +38,11 @@ def catchment_totals(rain: xr.Dataset, catchments: Any, *, thresholds: Any = ())
         warnings.warn("The prediction has no members, so catchments get no intervals.", DataWarning, stacklevel=2)
     for axis in grid_axes(rain, "A catchment total")[:2]:
         rain = rain if rain.indexes[axis].is_monotonic_increasing else rain.sortby(axis)
-    totals = weighted_totals(rain, CellWeights.of(read_catchments(catchments), rain), amounts)
+    polygons = read_catchments(catchments)
+    totals = weighted_totals(rain, CellWeights.of(polygons, rain), amounts)
+    times = {name: rain[name].variable for name in ("time", *EDGES) if name in rain.coords}
+    totals = cf.described(totals.assign_coords(times))
+    totals.encoding |= as_record([*rain.encoding.get(FILES, "").splitlines(), *polygons.files])
     return totals.assign_attrs(rain.attrs, hyetos_format="catchments", hyetos_format_version=OUTPUT_FORMAT)
 
 

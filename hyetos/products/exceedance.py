@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyetos.data.read.origins import FILES
 from hyetos.errors import InputError
 
 MAX_THRESHOLDS = 100
@@ -44,4 +45,6 @@ def exceedance(rain: xr.Dataset, thresholds: Any) -> xr.DataArray:
         raise InputError(
             "Exceedance needs a prediction with members. Use fit.predict(members=200) of a Bayesian model."
         )
-    return share_above(rain["precip"], thresholds).rename("prob_exceed")
+    shares = share_above(rain["precip"], thresholds).rename("prob_exceed")
+    shares.encoding |= {key: rain.encoding[key] for key in (FILES,) if key in rain.encoding}
+    return shares

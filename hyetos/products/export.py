@@ -1,14 +1,20 @@
 """Results as netCDF, CSV or GeoTIFF, chosen by the file's suffix."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hyetos.data.write.atomic import PathLike, atomic_path, check_writable
-from hyetos.data.write.output import OUTPUT_FORMAT, write_csv, write_netcdf
+from hyetos.data.read.origins import FILES, without_files
+from hyetos.data.time.intervals import EDGES
+from hyetos.data.write.atomic import PathLike, atomic_paths, check_writable, refuse_replacing
+from hyetos.data.write.cf import BOUNDS
+from hyetos.data.write.output import write_csv, write_netcdf
 from hyetos.errors import InputError, require
+from hyetos.fitting.labelling import PREDICTION_ATTRS
 from hyetos.products.cell_weights import grid_axes
 
 NETCDF, CSV, GEOTIFF = (".nc", ".nc4"), (".csv",), (".tif", ".tiff")
@@ -23,6 +29,23 @@ def check_suffix(path: PathLike, allowed: tuple[str, ...]) -> str:
     return suffix
 
 
+def files_for(path: PathLike, times: Any) -> list[Path]:
+    """The files that a result with these times, or None, is written to."""
+    target = Path(path).expanduser()
+    if target.suffix.lower() not in GEOTIFF or times is None or len(times) == 1:
+        return [target]
+    return [target.with_stem(f"{target.stem}_{time:%Y%m%dT%H%M%S}") for time in times]
+
+
+def name_files(paths: Sequence[Path]) -> str:
+    return str(paths[0]) if len(paths) == 1 else f"{len(paths):,} files, {paths[0]} to {paths[-1]}"
+
+
+def check_csv_size(values: int) -> None:
+    if values > MAX_CSV_VALUES:
+        raise InputError(f"{values:,} values is above the limit of {MAX_CSV_VALUES:,} for CSV. Write netCDF.")
+
+
 def write(data: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike) -> list[Path]:
     """Write a prediction, exceedance probabilities, catchment totals or (as CSV) a table, and return the files.
 
@@ -34,18 +57,21 @@ def write(data: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike) -> lis
         write_csv(data.reset_index(drop=not any(data.index.names)), path)
         return [Path(path).expanduser()]
     suffix, target = check_suffix(path, NETCDF + CSV + GEOTIFF), check_writable(path)
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise InputError(f"Cannot write a {type(data).__name__}. Pass a prediction; a fit has fit.save.")
+    paths = files_for(target, data.indexes.get("time"))
+    refuse_replacing(paths, (data.attrs | data.encoding).get(FILES, "").splitlines())
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "values")
-    if not isinstance(data, xr.Dataset):
-        raise InputError(f"Cannot write a {type(data).__name__}. Pass a prediction; a fit has fit.save.")
-    data = data.assign_attrs({"hyetos_format": "prediction", "hyetos_format_version": OUTPUT_FORMAT} | data.attrs)
+    data = without_files(data).drop_vars(BOUNDS, errors="ignore")
+    data = data.assign_attrs(PREDICTION_ATTRS | data.attrs)
     if suffix in GEOTIFF:
-        return _write_geotiffs(data, target)
-    if suffix in CSV:
+        _write_geotiffs(data, paths)
+    elif suffix in CSV:
         write_csv(_table(data), target)
     else:
         write_netcdf(data, target)
-    return [target]
+    return paths
 
 
 def _spread(data: xr.Dataset, kept: tuple[str, ...]) -> dict[str, xr.DataArray]:
@@ -64,14 +90,13 @@ def _spread(data: xr.Dataset, kept: tuple[str, ...]) -> dict[str, xr.DataArray]:
 def _table(data: xr.Dataset) -> pd.DataFrame:
     if "catchment" in data.dims and len(set(data.dims) & set(_ROW_DIMS[1:])) > 1:
         raise InputError("Maps and catchments do not fit in one table. Write them to separate files.")
-    if (size := sum(variable.size for variable in data.data_vars.values())) > MAX_CSV_VALUES:
-        raise InputError(f"{size:,} values is above the limit of {MAX_CSV_VALUES:,} for CSV. Write netCDF.")
+    check_csv_size(sum(variable.size for variable in data.data_vars.values()))
     columns = xr.Dataset(_spread(data.drop_vars("crs", errors="ignore"), _ROW_DIMS))
     if not columns.dims:
         columns = columns.expand_dims("row")
     table = columns.to_dataframe([dim for dim in (*_ROW_DIMS, "row") if dim in columns.dims]).reset_index()
-    labels = [name for name in table.columns if name in columns.coords]
-    return table[[*labels, *columns.data_vars]]
+    labels = [name for name in table.columns if name in columns.coords and name not in EDGES]
+    return table[[*labels, *columns.data_vars, *(name for name in EDGES if name in columns.coords)]]
 
 
 def check_geotiff(data: xr.Dataset) -> tuple[str, str, str]:
@@ -85,7 +110,7 @@ def check_geotiff(data: xr.Dataset) -> tuple[str, str, str]:
     return north, east, crs
 
 
-def _write_geotiffs(data: xr.Dataset, target: Path) -> list[Path]:
+def _write_geotiffs(data: xr.Dataset, paths: list[Path]) -> None:
     north, east, crs = check_geotiff(data)
     import rasterio
 
@@ -99,19 +124,17 @@ def _write_geotiffs(data: xr.Dataset, target: Path) -> list[Path]:
         "transform": rasterio.Affine(width, 0, west - width / 2, 0, -height, top + height / 2),
     }
     style = {"dtype": "float32", "nodata": np.nan, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
-    paths, count = [], maps.sizes.get("time", 1)
-    for index in range(count):
-        step = maps.isel(time=index, missing_dims="ignore").sortby(east).sortby(north, ascending=False)
-        time = pd.Timestamp(step["time"].values) if "time" in step.coords else None
-        bands = _spread(step, (north, east))
-        paths.append(target if count == 1 else target.with_stem(f"{target.stem}_{time:%Y%m%dT%H%M%S}"))
-        with (
-            atomic_path(paths[-1]) as scratch,
-            rasterio.open(scratch, "w", "GTiff", count=len(bands), **layout, **style) as file,
-        ):
-            file.update_tags(**data.attrs, **({} if time is None else {"time": time.isoformat()}))
-            for number, (name, band) in enumerate(bands.items(), start=1):
-                file.write(band.transpose(north, east).values.astype(np.float32), number)
-                file.set_band_description(number, name)
-                file.set_band_unit(number, band.attrs.get("units", ""))
-    return paths
+    with atomic_paths(paths) as scratches:
+        for index, scratch in enumerate(scratches):
+            step = maps.isel(time=index, missing_dims="ignore").sortby(east).sortby(north, ascending=False)
+            times = {key: pd.Timestamp(step[key].values).isoformat() for key in ("time", *EDGES) if key in step.coords}
+            bands = _spread(step, (north, east))
+            # GDAL only logs a failed write, so the file is made in memory.
+            with rasterio.MemoryFile() as memory:
+                with memory.open(driver="GTiff", count=len(bands), **layout, **style) as file:
+                    file.update_tags(**data.attrs | times)
+                    for number, (name, band) in enumerate(bands.items(), start=1):
+                        file.write(band.transpose(north, east).values.astype(np.float32), number)
+                        file.set_band_description(number, name)
+                        file.set_band_unit(number, band.attrs.get("units", ""))
+                scratch.write_bytes(memory.getbuffer())

@@ -25,6 +25,7 @@ class Polygons:
     shapes: np.ndarray
     crs: str
     source: str
+    files: tuple[str, ...] = ()
 
 
 def read_catchments(source: Any, *, name: str | None = None, layer: str | None = None, crs: Any = None) -> Polygons:
@@ -43,8 +44,9 @@ def read_catchments(source: Any, *, name: str | None = None, layer: str | None =
         return source
     shapely = require("shapely", "catchments", "Reading catchments")
     title, declared = "the catchments", None
+    files: tuple[str, ...] = ()
     if isinstance(source, str | PathLike):
-        title = str(source)
+        title, files = str(source), (str(Path(source).expanduser().resolve()),)
         shapes, columns, declared = _read_file(Path(source).expanduser(), layer)
     elif isinstance(source, pd.DataFrame) and hasattr(source, "geometry"):
         shapes, columns, declared = list(source.geometry), dict(source.items()), getattr(source, "crs", None)
@@ -68,7 +70,7 @@ def read_catchments(source: Any, *, name: str | None = None, layer: str | None =
         wkt = pyproj.CRS(crs or declared).to_wkt() if crs or declared else ""
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"The CRS of {title}, {crs or declared!r}, is unknown. Give one like EPSG:4326.") from error
-    return Polygons(np.array(names), valid, wkt, title)
+    return Polygons(np.array(names), valid, wkt, title, files)
 
 
 def _read_file(path: Path, layer: str | None) -> tuple[Any, dict[str, Any], Any]:

@@ -42,6 +42,7 @@ def test_the_file_equals_a_prediction_in_memory(tmp_path, name):
     summary = hy.merge("kriging", series(), tmp_path / name, members=5, thresholds=[1, 2], catchments=BASIN, **QUICK)
     assert (summary.merged, summary.kept, summary.failed) == (4, 0, {})
     rain, written = hy.KrigingBlend().fit(series(), **QUICK).predict(members=5), opened(tmp_path / name)
+    assert written["time"].attrs.pop("bounds") == "time_bnds"  # a file alone has them
     xr.testing.assert_identical(written[list(rain.data_vars)].drop_attrs(deep=False), rain.drop_attrs(deep=False))
     assert rain.attrs.items() <= written.attrs.items()
     xr.testing.assert_equal(written["prob_exceed"], hy.exceedance(rain, [1, 2]))

@@ -53,7 +53,7 @@ def test_other_and_damaged_files_are_refused(saved, tmp_path):
 
 def test_a_failed_save_leaves_the_earlier_file_whole(saved, monkeypatch):
     def full_disk(self, path, **options):
-        path.write_bytes(b"half")
+        path.write(b"half")
         raise OSError("no space left")
 
     before = saved.read_bytes()

@@ -103,10 +103,10 @@ def _best_overlap(ours: Intervals, theirs: Intervals) -> tuple[np.ndarray, np.nd
     return near, shared / SECOND / ours.seconds
 
 
-def _date(data: Any, steps: Intervals) -> np.ndarray:
+def _date(data: Any) -> np.ndarray:
     """The date by which a day is known."""
-    is_plain = "time_label" not in data.attrs and TO_DATES not in data.attrs
-    return (data["time"].values if is_plain else steps.middle).astype("datetime64[D]")
+    to_date = data.attrs.get(TO_DATES, 0) - (data.attrs.get("time_label") == "end")
+    return (data["time"].values + periods.span(to_date)).astype("datetime64[D]")
 
 
 def _between(steps: Intervals, index: Any) -> str:
@@ -143,10 +143,7 @@ def match_steps(name: str, gauges: Any, other_name: str, other: Any) -> Match:
     ours, theirs = steps_at(gauges, period, label), steps_at(other, period, other_label)
     near, shares = _best_overlap(ours, theirs)
     halves = shares == 0.5
-    if period >= DAY:
-        usable = (shares > 0.5) | (halves & (_date(other, theirs)[near] == _date(gauges, ours)))
-    else:
-        usable = shares > 0.5
+    usable = (shares > 0.5) | (halves & (period >= DAY) & (_date(other)[near] == _date(gauges)))
     best = np.where(usable, shares, 0).argmax(axis=0), np.arange(times.size)
     found, share = np.where(usable[best], near[best], -1), shares[best]
     paired, note = np.flatnonzero(found >= 0), None

@@ -116,6 +116,8 @@ def places_from_arrays(data: xr.Dataset, source: str, options: Options) -> xr.Da
 
 def _rain_name(data: xr.Dataset, roles: dict[str, str], source: str) -> str:
     names = [str(name) for name in data.data_vars]
+    if "hyetos_format" in data.attrs and "precip_mean" in names and roles.get("precip", "precip") == "precip":
+        return "precip_mean"
     series = [name for name in names if name not in roles.values() and data[name].ndim == 2 and not is_ancillary(name)]
     rain = find_rain(names, roles, source) or (series[0] if len(series) == 1 else None)
     if rain is None or data[rain].dtype.kind not in "iuf":

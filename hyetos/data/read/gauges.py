@@ -17,6 +17,7 @@ from hyetos.data.read import network
 from hyetos.data.read.agencies import dwd, ghcn
 from hyetos.data.read.files import ARRAY_FORMATS, file_format, list_sources, name_of_several, open_arrays
 from hyetos.data.read.gauge_arrays import as_dataset, gauges_from_arrays, places_from_arrays
+from hyetos.data.read.origins import as_record, files_of
 from hyetos.data.read.tables.layouts import gauges_from_table, places_from_table
 from hyetos.data.read.tables.table import Table, from_frame, read_table
 from hyetos.data.time import intervals, periods
@@ -85,7 +86,8 @@ def read_gauges(
         encoding,
     )
     listed = None if stations is None else _read_places(stations, options)
-    parts = [_read_one(item, listed, options) for item in list_sources(source)]
+    items = list_sources(source)
+    parts = [_read_one(item, listed, options) for item in items]
     name = name_of_several([part.attrs["source"] for part in parts])
     zone = options.zones[-1] if options.zones else None
     # Files of one time step each tell their period only together.
@@ -104,7 +106,7 @@ def read_gauges(
     gauges["precip"].attrs = {"units": "mm"}
     if notes := dict.fromkeys([*gauges.attrs.get("notes", "").splitlines(), *options.notes]):
         gauges.attrs["notes"] = "\n".join(notes)
-    return gauges
+    return gauges.assign_attrs(as_record(files_of(*items, listed)))
 
 
 def read_points(source: Any, *, columns: Mapping[str, str] | str | None = None, crs: Any = None) -> xr.Dataset:
@@ -140,10 +142,11 @@ def _read_places(source: Any, options: Options) -> xr.Dataset:
     if len(items) > 1:
         raise InputError(f"{source} names {len(items)} files of places. Put them in one.")
     data, name = _open(items[0], options)
+    files = as_record(files_of(*items))
     if isinstance(data, Table):
-        return places_from_table(data, options)
+        return places_from_table(data, options).assign_attrs(files)
     try:
-        return places_from_arrays(data, name, options)
+        return places_from_arrays(data, name, options).assign_attrs(files)
     finally:
         _close(data, items[0])
 

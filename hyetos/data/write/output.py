@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hyetos.data.write import cf
 from hyetos.data.write.atomic import PathLike, atomic_path
+from hyetos.data.write.hdf5 import hdf5_file
 
 OUTPUT_FORMAT = 1
 
@@ -23,8 +25,11 @@ def compression(data: xr.Dataset) -> dict[str, dict[str, object]]:
 
 
 def write_netcdf(data: xr.Dataset, path: PathLike) -> None:
-    with atomic_path(path) as scratch:
-        data.to_netcdf(scratch, engine="h5netcdf", encoding=compression(data))
+    data = cf.names_as_characters(cf.for_file(data))
+    for name, packing in compression(data).items():
+        data[name].encoding = packing
+    with atomic_path(path) as scratch, hdf5_file(scratch) as file:
+        data.to_netcdf(file, engine="h5netcdf")
 
 
 def _as_text(value: object) -> object:

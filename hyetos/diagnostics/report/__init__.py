@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from hyetos.data.write.atomic import PathLike, atomic_path, check_writable
+from hyetos.data.write.atomic import PathLike, atomic_path, check_writable, refuse_replacing
 from hyetos.diagnostics.comparison import Comparison
 from hyetos.diagnostics.report.comparison_page import comparison_page
 from hyetos.diagnostics.report.fit_page import fit_page
@@ -18,6 +18,7 @@ def report(source: Fit | Comparison, path: PathLike, *, time: Any = None) -> Pat
     """
     target = check_writable(path)
     if isinstance(source, Fit):
+        refuse_replacing([target], source.scene.files)
         page = fit_page(source, time)
     elif isinstance(source, Comparison) and time is None:
         page = comparison_page(source)

@@ -70,8 +70,8 @@ def test_openmrg_hours(real_data, originals):
 def test_radolan_five_minute_fields(real_data, originals):
     hour = read_grid(originals / "radolan_ry_data_compressed.nc", shift="5min", period="1h+50min")
     expected = read_grid(real_data / "germany_2021-08-23/radar.nc")
-    np.testing.assert_allclose(hour.sel(expected.coords, method="nearest").x, expected.x, atol=1)
-    np.testing.assert_allclose(hour.sel(expected.coords, method="nearest"), expected, atol=0.0051)
+    np.testing.assert_allclose(hour.sel(expected.indexes, method="nearest").x, expected.x, atol=1)
+    np.testing.assert_allclose(hour.sel(expected.indexes, method="nearest"), expected, atol=0.0051)
     assert align(originals / "radolan_rain_gauge_data.csv", {"ry": hour}, None, {}, {}, None).notes == []
 
 

@@ -13,6 +13,7 @@ from hyetos.data.names import is_rate_name
 from hyetos.data.options import Options, parse_missing
 from hyetos.data.read.files import list_sources, name_of_several
 from hyetos.data.read.grids.source import Layer, Role, looks_like_rain, open_layer
+from hyetos.data.read.origins import as_record, files_of
 from hyetos.data.time import intervals, periods
 from hyetos.data.time.parse import parse_times, show, time_in_name
 from hyetos.data.time.summing import to_period
@@ -104,9 +105,9 @@ class _Steps:
         return values
 
 
-def _open_layers(source: Any, role: Role, options: Options, variable: str | None, timed: bool) -> list[Layer]:
+def _open_layers(items: list[Any], role: Role, options: Options, variable: str | None, timed: bool) -> list[Layer]:
     layers: list[Layer] = []
-    for item in (items := list_sources(source)):
+    for item in items:
         layer = open_layer(item, variable, role, timed, options)
         first = layers[0] if layers else layer
         if not layer.axes.matches(first.axes):
@@ -198,7 +199,8 @@ def _read(
     label: str | None = None,
     shift: Any = None,
 ) -> xr.DataArray:
-    layers = _open_layers(source, role, options, variable, time is not None)
+    items = list_sources(source)
+    layers = _open_layers(items, role, options, variable, time is not None)
     first, name = layers[0], name_of_several([layer.source for layer in layers])
     if len(layers) > 1 and role in ("elevation", "covariate"):
         raise InputError(f"{name}: terrain and covariates are single maps. Give one file.")
@@ -216,7 +218,7 @@ def _read(
 
     units = [options.units or str(each.values.attrs.get("units", "")).strip() for each in layers]
     is_rain = role == "rain" or (role is None and looks_like_rain(first.name, first.values.attrs | {"units": units[0]}))
-    attrs: dict[str, Any] = {"source": name, "units": "mm" if is_rain else units[0]}
+    attrs: dict[str, Any] = {"source": name, "units": "mm" if is_rain else units[0], **as_record(files_of(*items))}
     steps, moved = None, 0.0 if shift is None else periods.parse_duration(shift, "shift")
     if role in ("rain", None):
         earlier, known = first.values.attrs, _own_bounds(layers, order) if time is None else None

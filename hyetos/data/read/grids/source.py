@@ -48,6 +48,17 @@ class Layer:
         return np.broadcast_to(block, (steps.size, rows.size, columns.size))
 
 
+def _own_raster(raster: xr.DataArray, bands: list[str]) -> xr.Dataset:
+    """One of our GeoTIFFs: its bands are variables, and its tags hold the step."""
+    units = np.broadcast_to(raster.attrs.get("units", ""), len(bands))
+    maps = {
+        name: raster.isel(band=number, drop=True).drop_attrs(deep=False).assign_attrs(units=str(units[number]))
+        for number, name in enumerate(bands)
+    }
+    times = {key: np.datetime64(raster.attrs[key], "ns") for key in ("time", *EDGES) if key in raster.attrs}
+    return xr.Dataset(maps, times, {"hyetos_format": raster.attrs["hyetos_format"]})
+
+
 def _open_raster(path: Path) -> xr.Dataset:
     rioxarray = require("rioxarray", "geotiff", f"Reading {path.name}")
     with reading(path.name), warnings.catch_warnings():
@@ -56,6 +67,8 @@ def _open_raster(path: Path) -> xr.Dataset:
         if raster.rio.transform().is_identity:
             raise InputError(f"{path.name} is a picture without coordinates. Export it as a GeoTIFF.")
     bands = raster.attrs.get("long_name", ())
+    if "hyetos_format" in raster.attrs:
+        return _own_raster(raster, [bands] if isinstance(bands, str) else list(bands))
     stamps = [time_in_name(str(band)) for band in ([bands] if isinstance(bands, str) else bands)]
     if raster.sizes["band"] == 1 and not (stamps and stamps[0] is not None):
         stamps = [time_in_name(path.stem)]
@@ -118,6 +131,8 @@ def _choose_variable(data: xr.Dataset, wanted: str | None, role: Role, source: s
     if role == "elevation":
         grids = [name for name in grids if role_of(name) == "elevation"] or grids
     elif role != "covariate" and any(looks_like_rain(name, data[name].attrs) for name in grids):
+        if "hyetos_format" in data.attrs and "precip_mean" in grids:
+            return "precip_mean"
         if main := gpm.main_variable(data):
             return main
         grids = [name for name in grids if role_of(name) != "elevation"]

@@ -13,6 +13,8 @@ from hyetos.data.read import network
 from hyetos.data.read.columns import coordinate_names, find_rain, find_roles, refuse_no_coordinates, refuse_no_rain
 from hyetos.data.read.tables.cells import labels, numbers, numbers_or_labels
 from hyetos.data.read.tables.table import Table
+from hyetos.data.time.axis import bounded_axis
+from hyetos.data.time.intervals import EDGES
 from hyetos.data.time.parse import parse_times
 from hyetos.data.units import FILLS, RAIN_FILLS, mask_fills, refuse_negative, refuse_rate_without_units
 from hyetos.errors import InputError
@@ -266,7 +268,21 @@ def _melt_dates(table: Table, dates: list[str]) -> Table:
 
 
 def gauges_from_table(table: Table, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
-    """The gauges of a table, in its own units."""
+    """The gauges of a table, in its own units, with the steps' intervals if it has columns for them."""
+    if {"hyetos_format_version", "precip_mean"} <= set(table.frame):
+        options = replace(options, columns={"precip": "precip_mean"} | options.columns)
+    if not {"time", *EDGES} <= set(table.frame):
+        return _from_any_layout(table, listed, options)
+    gauges = _from_any_layout(replace(table, frame=table.frame.drop(columns=list(EDGES))), listed, options)
+    times, start, end = (_row_times(table, {"time": name}, options) for name in ("time", *EDGES))
+    steps = pd.DataFrame({"start": start, "end": end}, times).groupby(level=0).first()
+    if not np.array_equal(steps.index, gauges.indexes.get("time", ())):
+        return gauges
+    axis = bounded_axis(gauges["time"].values, "time", steps["start"].to_numpy(), steps["end"].to_numpy())
+    return gauges.assign_coords(axis.bounds.coords).assign_attrs(axis.attrs) if axis.bounds and axis.label else gauges
+
+
+def _from_any_layout(table: Table, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
     table, inline = _split_off_coordinates(table, options)
     listed = inline if listed is None else listed
     names = list(table.frame)
