@@ -20,6 +20,7 @@ from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .fitting.fit import Fit as Fit
 from .fitting.loading import load as load
+from .fitting.pymc_model import PyMCModel as PyMCModel
 from .models.censored.model import CensoredField as CensoredField
 from .models.classical.asoadek import ASOADeK as ASOADeK
 from .models.classical.cokriging import CoKriging as CoKriging

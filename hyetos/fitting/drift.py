@@ -1,31 +1,21 @@
 """The layers that rain is regressed on, and the scale on which that happens."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
-
-type Scale = Literal["identity", "sqrt", "log"]
-
-_LARGEST_LOG = 12.0  # 160 m of rain: keeps the far tail of the log scale finite
+from hyetos.inference.links import Link, Scale
 
 
 def to_scale(rain: np.ndarray, scale: Scale) -> np.ndarray:
-    """The log scale is log(1 + mm), so that dry is zero on every scale."""
-    return np.sqrt(rain) if scale == "sqrt" else np.log1p(rain) if scale == "log" else np.asarray(rain)
+    return Link(scale).latent(rain)
 
 
 def to_rain(latent: np.ndarray, scale: Scale, wet_threshold: float) -> np.ndarray:
-    positive = np.maximum(latent, 0)
-    if scale == "log":
-        rain = np.expm1(np.minimum(positive, _LARGEST_LOG))
-    else:
-        rain = positive * positive if scale == "sqrt" else positive
-    return rain * (rain >= wet_threshold)
+    return Link(scale, wet_threshold).rain(latent)
 
 
 def chosen_grid(scene: Scene, name: str | None) -> str:

@@ -2,20 +2,20 @@
 
 import warnings
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
 from hyetos.fitting.gaps import check_gauge_count, covered, describe_step, sparse_layers, split_by_gaps
 from hyetos.fitting.prediction import Prediction, Request
-from hyetos.inference.convergence import Convergence, check_convergence
+from hyetos.inference.convergence import GOOD_ESS, LONGER_RUNS, Convergence, check_convergence
 from hyetos.inference.sampling import Groups, Sampling, single_threaded
 
 if TYPE_CHECKING:
@@ -26,22 +26,6 @@ def derive_seed(seed: int, time: pd.Timestamp | None, purpose: str) -> int:
     """A step's seed follows from the run's seed and its time, not from its place in the run."""
     stamp = 0 if time is None else time.value % 2**64
     return int(np.random.SeedSequence([seed, stamp, zlib.crc32(purpose.encode())]).generate_state(1)[0])
-
-
-def readings_group(scene: Scene) -> xr.Dataset:
-    """The readings that are not missing: along `station`, or along `reading` if there are several steps."""
-    present = np.isfinite(scene.readings)
-    step, station = np.nonzero(present)
-    names = scene.gauges["station"].values[station]
-    if scene.times is None or scene.times.size == 1:
-        return xr.Dataset({"precip": ("station", scene.readings[present])}, {"station": names})
-    coords = {"station": ("reading", names), "time": ("reading", scene.times.values[step])}
-    return xr.Dataset({"precip": ("reading", scene.readings[present])}, coords)
-
-
-def dithered(log_likelihood: np.ndarray) -> np.ndarray:
-    """ArviZ refuses a reading whose likelihood is the same in every draw, as that of a surely dry gauge is."""
-    return log_likelihood - 1e-9 * np.random.default_rng(0).random((*log_likelihood.shape[:2], 1))
 
 
 @dataclass(eq=False)
@@ -74,14 +58,30 @@ class Estimate:
     def _run(cls, model: "Model", scene: Scene, sampling: Sampling, dropped: tuple[str, ...]) -> Self:
         estimate = cls(model, scene, sampling, {}, dropped)
         seed = derive_seed(sampling.seed, None if scene.times is None else scene.times[0], "fit")
-        with single_threaded():
-            estimate.groups = model.estimate(estimate.seen, replace(sampling, seed=seed))
+        estimate._sample(replace(sampling, seed=seed))
         return estimate
+
+    def _sample(self, first: Sampling) -> None:
+        """With draws="auto", run again for longer until the standard is met. Lengths that cannot do are skipped."""
+        multiple = 1
+        while True:
+            sampling = replace(first, draws=multiple * first.draws, tune=min(multiple, 4) * first.tune)
+            with single_threaded():
+                self.groups = self.model.estimate(self.seen, sampling)
+            if not first.auto or multiple == LONGER_RUNS[-1] or self.convergence.meets_standard:
+                return
+            needed = multiple * np.clip(GOOD_ESS / self.convergence.ess_bulk_min, 2, 4)
+            multiple = next((longer for longer in LONGER_RUNS if longer >= needed), LONGER_RUNS[-1])
+            del self.convergence
 
     @cached_property
     def seen(self) -> Scene:
         """The scene as the model's hooks get it."""
-        return covered(self.model, self.scene, self.dropped)
+        return self.model.usable_gauges(covered(self.model, self.scene, self.dropped))
+
+    @cached_property
+    def predictor(self) -> Any:
+        return self.model.predictor(self.seen)
 
     @cached_property
     def convergence(self) -> Convergence:
@@ -96,7 +96,9 @@ class Estimate:
             return self
         if dropped not in self._fallbacks:
             # Further chains would serve the convergence check, which only the main run gets.
-            self._fallbacks[dropped] = self._run(self.model, self.scene, replace(self.sampling, chains=1), dropped)
+            draws = self.groups["posterior"].sizes["draw"] if self.sampling.auto else self.sampling.draws
+            sampling = replace(self.sampling, chains=1, draws=draws, auto=False)
+            self._fallbacks[dropped] = self._run(self.model, self.scene, sampling, dropped)
         return self._fallbacks[dropped]
 
     def predict(self, sites: Sites, request: Request) -> Prediction:
@@ -107,7 +109,7 @@ class Estimate:
             estimate = self.without(dropped)
             whole = index.size == len(sites)
             with single_threaded():
-                part = self.model.predict_sites(
+                part = estimate.predictor.predict_sites(
                     estimate.seen, estimate.groups, sites if whole else sites[index], request
                 )
             if whole:
@@ -116,25 +118,43 @@ class Estimate:
         return Prediction.assemble(parts, len(sites))
 
     @cached_property
-    def tree(self) -> Groups:
-        """The groups with the readings and, for a Bayesian model, their pointwise log-likelihood."""
-        observed, station = readings_group(self.scene), np.nonzero(np.isfinite(self.scene.readings))[1]
-        groups = {**self.groups, "observed_data": observed}
-        if self.model.bayesian and not self.dry and station.size:
-            draws = {axis: self.groups["posterior"][axis].values for axis in ("chain", "draw")}
-            pointwise = (("chain", "draw", *observed.dims), dithered(self.log_likelihood(station)))
-            groups["log_likelihood"] = xr.Dataset({"precip": pointwise}, {**observed.coords, **draws})
-        return groups
+    def log_likelihood(self) -> np.ndarray:
+        return self._at_readings(lambda run: run.predictor.log_likelihood(run.seen, run.groups))
 
-    def log_likelihood(self, station: np.ndarray) -> np.ndarray:
-        """Gauges in a gap are scored by the run that predicts there, so all models score the same gauges."""
-        model, sizes = cast("BayesianModel", self.model), self.groups["posterior"].sizes
-        result = np.empty((sizes["chain"], sizes["draw"], station.size))
+    @cached_property
+    def replicates(self) -> np.ndarray:
+        time = None if self.scene.times is None else self.scene.times[0]
+        rng = np.random.default_rng(derive_seed(self.sampling.seed, time, "replicate"))
+        return self._at_readings(lambda run: run.predictor.replicate(run.seen, run.groups, rng))
+
+    def _at_readings(self, compute: Callable[[Self], np.ndarray]) -> np.ndarray:
+        """(chain, draw, reading). Gauges in a gap go to the run that predicts there, so all models have the same."""
+        station, sizes = np.nonzero(np.isfinite(self.scene.readings))[1], self.groups["posterior"].sizes
+        result = np.full((sizes["chain"], sizes["draw"], station.size), np.nan)
         names = self.scene.gauges["station"].values[station]
-        for dropped, index in split_by_gaps(model, self.scene, self.dropped, self.scene.gauge_sites[station]):
+        for dropped, index in split_by_gaps(self.model, self.scene, self.dropped, self.scene.gauge_sites[station]):
             estimate = self.without(dropped)
             with single_threaded():
-                values = model.log_likelihood(estimate.seen, estimate.groups)
+                values = compute(estimate)
             scored = np.flatnonzero(np.isin(names, estimate.seen.gauges["station"].values))
+            index = np.intersect1d(index, scored)
             result[..., index] = values[..., np.searchsorted(scored, index)]
         return result
+
+    @cached_property
+    def prior_names(self) -> list[str]:
+        """The parameters of the `log_prior` group."""
+        model = cast("BayesianModel", self.model)
+        names = list(model.default_priors())
+        if model.is_extended:
+            from hyetos.fitting.declared import prior_names
+
+            names += [name for name in prior_names(model.declaration(self.seen)) if name not in model.unmonitored]
+        return [name for name in dict.fromkeys(names) if name in self.groups["posterior"]]
+
+    @cached_property
+    def log_prior(self) -> dict[str, np.ndarray]:
+        from hyetos.fitting.declared import log_prior
+
+        values = log_prior(cast("BayesianModel", self.model).declaration(self.seen), self.groups, self.prior_names)
+        return dict(zip(self.prior_names, values, strict=True))

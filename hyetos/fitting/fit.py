@@ -18,11 +18,13 @@ from hyetos.data.targets import Target, choose_target
 from hyetos.data.write.atomic import PathLike
 from hyetos.display import html_summary
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
-from hyetos.fitting.estimate import Estimate, derive_seed, dithered, readings_group
+from hyetos.fitting.estimate import Estimate, derive_seed
 from hyetos.fitting.gaps import describe_step
+from hyetos.fitting.groups import all_groups
 from hyetos.fitting.labelling import at_step, join_steps, step_dataset
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.saving import save
+from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, LONGER_RUNS
 from hyetos.inference.sampling import Sampling
 from hyetos.progress import track
 
@@ -39,36 +41,13 @@ class Fit:
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """The posterior, sampler statistics, readings and pointwise log-likelihood, for ArviZ.
+        """The posterior, sampler statistics, readings, log-likelihood, replicates and log prior, for ArviZ.
 
-        Steps that were fitted one by one are stacked along `time`, and their readings along `reading`. `sel` gives
-        one step.
+        `log_likelihood` and `posterior_predictive` are those of each reading given the others. The replicates and
+        `log_prior` are computed when they are first read. Steps that were fitted one by one are stacked along `time`,
+        and their readings along `reading`. `sel` gives one step.
         """
-        if len(self.estimates) == 1:
-            return xr.DataTree.from_dict(self.estimates[0].tree)
-        groups = {}
-        for name in dict.fromkeys(name for estimate in self.estimates for name in estimate.groups):
-            steps = [p.groups[name].expand_dims(time=p.scene.times) for p in self.estimates if name in p.groups]
-            joined = xr.concat(steps, "time", join="outer", coords="minimal", compat="override")
-            groups[name] = joined.transpose("chain", "draw", ..., missing_dims="ignore")
-        return xr.DataTree.from_dict(groups | self._readings_of_all_steps())
-
-    def _readings_of_all_steps(self) -> dict[str, xr.Dataset]:
-        observed = readings_group(self.scene)
-        scored = [estimate.tree.get("log_likelihood") for estimate in self.estimates]
-        template = next((group["precip"] for group in scored if group is not None), None)
-        if template is None:
-            return {"observed_data": observed}
-        # A step that is dry everywhere is predicted dry with certainty.
-        columns = [
-            dithered(np.zeros((*template.shape[:2], np.isfinite(estimate.scene.readings).sum())))
-            if group is None
-            else group["precip"].values
-            for estimate, group in zip(self.estimates, scored, strict=True)
-        ]
-        coords = {**observed.coords, "chain": template["chain"], "draw": template["draw"]}
-        pointwise = xr.Dataset({"precip": (("chain", "draw", "reading"), np.concatenate(columns, axis=-1))}, coords)
-        return {"observed_data": observed, "log_likelihood": pointwise}
+        return xr.DataTree.from_dict(all_groups(self.scene, self.estimates))
 
     def sel(self, *, time: Any) -> "Fit":
         """The fit of some of the time steps."""
@@ -155,7 +134,7 @@ class Fit:
         if self._sampled and figures:
             rows.append(("largest R-hat", f"{max(f.rhat_max for f in figures):.3f}"))
             rows.append(("smallest bulk ESS", f"{min(f.ess_bulk_min for f in figures):.0f}"))
-        return rows
+        return rows + ([("note", _sampled_from_declaration(self.model))] if self.model.sampler_note else [])
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -171,24 +150,39 @@ def provenance(model: "Model", sampling: Sampling) -> dict[str, Any]:
     record = model.to_record()
     attrs = {"model": record["model"], "settings": json.dumps(record["settings"]), "seed": sampling.seed}
     if sampling.sampler:
-        options = asdict(sampling)
+        options = asdict(sampling) | ({"draws": "auto"} if sampling.auto else {})
         attrs["sampling"] = json.dumps({key: options[key] for key in ("sampler", "draws", "tune", "chains")})
     return attrs | {"hyetos_version": hyetos.__version__}
+
+
+def _sampled_from_declaration(model: "Model") -> str:
+    return f"{model.sampler_note} The declaration is sampled with NUTS, which is slower."
+
+
+def _convergence_advice(estimate: Estimate) -> str:
+    name, when, found = type(estimate.model).__name__, describe_step(estimate.scene), estimate.convergence
+    if problems := found.problems():
+        remedy = "Raise draws and tune" if estimate.sampling.auto else 'Raise draws and tune, or set draws="auto",'
+        return f"{name} has not converged{when}: {'; '.join(problems)}. {remedy} before you rely on its intervals."
+    if estimate.sampling.auto and not found.meets_standard:
+        return (
+            f"{name} stopped{when} at {LONGER_RUNS[-1] * estimate.sampling.draws:,} draws a chain, the most for "
+            f'draws="auto", with R-hat {found.rhat_max:.3f} and ESS {found.ess_bulk_min:.0f} (the aim is {GOOD_RHAT} '
+            f"and {GOOD_ESS}). Give a larger number of draws, or more chains."
+        )
+    return ""
 
 
 def fit_scene(model: "Model", scene: Scene, sampling: Sampling, check: bool = True) -> Fit:
     """Fit each step, or the series. `check` warns of chains that have not converged."""
     model.check_scene(scene)
+    if check and model.sampler_note:
+        warnings.warn(_sampled_from_declaration(model), DataWarning, stacklevel=3)
     count = 1 if model.fits_series else scene.step_count
     estimates = []
     for step in track(range(count), "Fitting", sampling.progressbar and sampling.sampler != "nuts"):
         estimate = Estimate.fit(model, scene if model.fits_series else scene.step(step), sampling)
-        if check and (problems := estimate.convergence.problems()):
-            warnings.warn(
-                f"{type(model).__name__} has not converged{describe_step(estimate.scene)}: {'; '.join(problems)}. "
-                "Raise draws and tune before you rely on its intervals.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+        if check and (advice := _convergence_advice(estimate)):
+            warnings.warn(advice, ConvergenceWarning, stacklevel=3)
         estimates.append(estimate)
     return Fit(model, scene, sampling, estimates)

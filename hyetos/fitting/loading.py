@@ -10,15 +10,20 @@ from hyetos.data.scene import Scene
 from hyetos.data.sites import Plane
 from hyetos.data.write.atomic import PathLike
 from hyetos.errors import InputError
-from hyetos.fitting.contracts import model_from
+from hyetos.fitting.contracts import Model, model_from
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.fit import Fit
+from hyetos.fitting.registry import MODELS, name_of
 from hyetos.fitting.saving import FIT_FORMAT
+from hyetos.fitting.settings import validated
 from hyetos.inference.sampling import Sampling
 
 
-def load(path: PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this release or any earlier one."""
+def load(path: PathLike, model: type[Model] | Model | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this release or any earlier one.
+
+    A file holds no code, so the fit of your own `model` needs its class, or an instance of it.
+    """
     source = Path(path).expanduser()
     if not source.is_file():
         raise InputError(f"{source} does not exist. Check the path.")
@@ -34,17 +39,37 @@ def load(path: PathLike) -> Fit:
             f"{source} has format version {version}, newer than this release's {FIT_FORMAT}. Upgrade Hyetos."
         )
     try:
-        return _rebuild(tree)
+        return _rebuild(tree, _saved_model(source, tree.attrs, model))
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{source} is damaged: {error} is missing or wrong. Fit and save it again.") from error
 
 
-def _rebuild(tree: xr.DataTree) -> Fit:
+def _saved_model(source: Path, attrs: dict[Any, Any], given: Any) -> Model:
+    name, settings = attrs["model"], json.loads(attrs["settings"])
+    if given is None:
+        if name not in MODELS:
+            raise InputError(
+                f"There is no model {name!r} in Hyetos. If {source} is the fit of your own class, pass that: "
+                f"hy.load(path, model={name})."
+            )
+        return model_from({"model": name, "settings": settings})
+    owner = given if isinstance(given, type) else type(given)
+    if not issubclass(owner, Model):
+        raise InputError(f"model must be the class of the fitted model, not {given!r}.")
+    if name_of(owner) != name:
+        raise InputError(f"{source} is a fit of {name}, not of {owner.__name__}. Pass the class that made it.")
+    if isinstance(given, type):
+        return owner(**validated(owner, settings))
+    if json.loads(json.dumps(given.to_record()["settings"])) != settings:
+        raise InputError(f"{source} was fitted with other settings: {settings}. Pass the class, {owner.__name__}.")
+    return given
+
+
+def _rebuild(tree: xr.DataTree, model: Model) -> Fit:
     def node(name: str) -> Any:
         return tree[name].to_dataset().drop_encoding()
 
     manifest = json.loads(tree.attrs["manifest"])
-    model = model_from({"model": tree.attrs["model"], "settings": json.loads(tree.attrs["settings"])})
     # The parts were aligned before they were saved.
     scene = Scene.__new__(Scene).replace(
         gauges=node("scene/gauges"),

@@ -48,6 +48,12 @@ MODELS = {
 }
 
 
+def name_of(owner: type) -> str:
+    """A built-in model's name, or else that of the class."""
+    own = (owner.__module__, owner.__name__)
+    return next((name for name, entry in MODELS.items() if (entry.module, entry.class_name) == own), own[1])
+
+
 def model_class(name: str) -> "type[Model]":
     if name not in MODELS:
         raise InputError(f"There is no model {name!r}. Choose one of: {', '.join(MODELS)}.")

@@ -11,8 +11,6 @@ from hyetos.data.read.origins import without_files
 from hyetos.data.write.atomic import PathLike, atomic_path, refuse_replacing
 from hyetos.data.write.hdf5 import hdf5_file
 from hyetos.data.write.output import compression
-from hyetos.errors import InputError
-from hyetos.fitting.registry import MODELS
 
 if TYPE_CHECKING:
     from hyetos.fitting.fit import Fit
@@ -20,10 +18,6 @@ FIT_FORMAT = 1
 
 
 def save(fit: "Fit", path: PathLike) -> None:
-    if fit.model.registered_name not in MODELS:
-        raise InputError(
-            f"{fit.model.registered_name} is not a registered model, so its fit could not be loaded again."
-        )
     scene = fit.scene
     refuse_replacing([path], scene.files)
     nodes = {"scene/gauges": scene.gauges}

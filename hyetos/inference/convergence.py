@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-MAX_RHAT = 1.05
-MIN_ESS = 100
+MAX_RHAT, MIN_ESS = 1.05, 100  # beyond these a fit fails
+GOOD_RHAT, GOOD_ESS = 1.01, 400  # the standard of Vehtari et al. (2021)
+LONGER_RUNS = (2, 4, 8, 16)  # the multiples of the first length that draws="auto" may try
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,10 @@ class Convergence:
     rhat_max: float = np.nan
     ess_bulk_min: float = np.nan
     divergences: float = np.nan
+
+    @property
+    def meets_standard(self) -> bool:
+        return not (self.rhat_max > GOOD_RHAT or self.ess_bulk_min < GOOD_ESS)
 
     def problems(self) -> list[str]:
         found = []

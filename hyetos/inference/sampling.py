@@ -32,6 +32,7 @@ class Sampling:
     cores: int = 1
     sampler: str = ""
     progressbar: bool = False
+    auto: bool = False  # `draws` is the first length to try
 
     def generators(self) -> list[np.random.Generator]:
         """One stream a chain, so that the result does not depend on `cores`."""
@@ -132,6 +133,12 @@ def flat_draws(posterior: xr.Dataset) -> Trace:
         str(name): values.values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
         for name, values in posterior.data_vars.items()
     }
+
+
+def states_of(posterior: xr.Dataset) -> list[State]:
+    """The posterior as a state for each draw, chain after chain."""
+    draws = flat_draws(posterior)
+    return [dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)]
 
 
 def spread_indices(total: int, count: int) -> np.ndarray:

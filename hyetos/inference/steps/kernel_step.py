@@ -9,6 +9,7 @@ from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.replace import clone_replace
 
+from hyetos.errors import InputError
 from hyetos.inference.sampling import Kernel
 
 
@@ -42,9 +43,13 @@ class KernelStep(BlockedStep):
             transform = model.rvs_to_transforms[rv]
             forward.append(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
         self._unconstrain = _compile(list(natural.values()), clone_replace(forward, natural))
+        self._data = {data: data.get_value() for data in model.data_vars if hasattr(data, "get_value")}
         self.kernel.start(self.rng)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        for data, value in self._data.items():
+            if not np.array_equal(data.get_value(), value, equal_nan=True):
+                raise InputError(f"{data.name!r} was changed after this step method was made. Make the step again.")
         self.rng, self.tune = get_random_generator(rng, copy=False), tune > 0
         self.kernel.start(self.rng)
 

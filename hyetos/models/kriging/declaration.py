@@ -4,22 +4,31 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from hyetos.fitting.declared import added_trend
+from hyetos.fitting.places import Places
+from hyetos.inference.distributions.gaussian_rain import ConditionedField, GaussianRain
 from hyetos.models.kriging.design import Design
 from hyetos.models.kriging.sampler import NO_NUGGET
 from hyetos.spatial.covariance import correlation
 
 
-def declare(data: Design) -> pm.Model:
-    prior = data.prior
-    with pm.Model(coords={"term": data.terms, "station": data.gauges.station}) as model:
-        sill = pm.InverseGamma("sill", prior.shape, prior.scale)
-        range_km = prior.range_km.declare("range_km")
-        nugget = prior.nugget.declare("nugget") if prior.nugget else NO_NUGGET
-        if data.model.priors == "published":
-            beta = pm.Flat("beta", dims="term")
+def declare(design: Design, data: Places) -> pm.Model:
+    priors, family = design.priors(), design.model.covariance
+    with pm.Model(coords={"term": design.terms, "station": design.gauges.station}) as model:
+        sill, range_km = priors["sill"].declare("sill"), priors["range_km"].declare("range_km")
+        nugget = priors["nugget"].declare("nugget") if design.model.nugget else NO_NUGGET
+        sd = pt.sqrt(sill)
+        beta = design.priors(sd)["beta"].declare("beta", dims="term")
+        added, added_at_gauges = added_trend(data)
+        trend = design.at_gauges @ beta + added_at_gauges
+
+        if data.precip is not None:
+            covariance = sill * (correlation(design.distances, range_km, family, pt) + nugget * np.eye(len(data)))
+            GaussianRain("precip", trend, covariance, design.link, data.precip, dims="station")
         else:
-            beta = pm.Normal("beta", prior.mean, pt.sqrt(sill) * prior.relative_sd, dims="term")
-        field = correlation(data.distances, range_km, data.model.covariance, pt)
-        covariance = sill * (field + nugget * np.eye(len(data.gauges)))
-        pm.MvNormal("precip", data.at_gauges @ beta, covariance, observed=data.values, dims="station")
+            residual = (design.values - trend) / sd
+            field = ConditionedField("field", data.gauges.xy, data.xy, range_km, residual, nugget, family)
+            noise = pt.sqrt(nugget) * pm.Normal("noise", shape=len(data)) * float(data.sites.gauge_like)
+            latent = design.design(data.sites) @ beta + added + sd * (field + noise)
+            pm.Deterministic("precip", design.link.rain(latent, pt))
     return model

@@ -1,7 +1,7 @@
 """A scene as `KrigingBlend` sees it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
@@ -9,8 +9,11 @@ from scipy.spatial.distance import cdist, pdist
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
-from hyetos.fitting.drift import Standardiser, to_scale
+from hyetos.fitting.drift import Standardiser
+from hyetos.fitting.field_priors import network_figures
 from hyetos.inference.distributions.bounded import Bounded
+from hyetos.inference.links import Link
+from hyetos.inference.priors import Prior, Quantity
 from hyetos.inference.sampling import spread_indices
 from hyetos.models.kriging.sampler import ConjugatePrior
 from hyetos.spatial.covariance import correlation, network_scales
@@ -21,6 +24,11 @@ if TYPE_CHECKING:
 EXACT_UP_TO = 500
 _SMALLEST_SPREAD = 0.1
 
+VARIANCE = Quantity("the variance of the transformed readings")
+VARIOGRAM_RANGE = Quantity("the range of the residuals' variogram")
+BETA_MEAN = Quantity("a slope of 1 shared by the grids and 0 for covariates")
+BETA_SD = Quantity("√sill × a factor for each term")
+
 
 class Design:
     """A scene's readings, design and priors, as the model's settings make them."""
@@ -28,7 +36,8 @@ class Design:
     def __init__(self, model: "KrigingBlend", scene: Scene) -> None:
         self.model, self._scene, self._published = model, scene, model.priors == "published"
         self.gauges = scene.observations()
-        self.values = to_scale(self.gauges.precip, model.transform)
+        self.link = Link(model.transform, self.gauges.wet_threshold)
+        self.values = self.link.latent(self.gauges.precip)
         layers = model.optional_layers(scene)
         self._static = {
             name: Standardiser.of(scene, name, self.gauges.sites) for name in layers if name not in scene.grids
@@ -56,7 +65,7 @@ class Design:
             return np.ones(len(sites))
         values = self._scene.layer(term, sites)
         if term in self._scene.grids:
-            return to_scale(values, self.model.transform)
+            return self.link.latent(values)
         return values if self._published else self._static[term](values)
 
     def design(self, sites: Sites) -> np.ndarray:
@@ -71,31 +80,33 @@ class Design:
         count = len(self.gauges) if self.exact or self.model.neighbours is None else self.model.neighbours
         return NeighbourChain(self.gauges.sites.xy, self.model.covariance, count)
 
-    @cached_property
-    def prior(self) -> ConjugatePrior:
-        nugget = Bounded(1e-3, 30.0, 0.15, 1.5) if self.model.nugget else None
-        spacing, extent = network_scales(self.gauges.sites.xy)
+    def priors(self, sd: Any = 1.0) -> dict[str, Prior]:
+        """The model's priors on this scene, given √sill."""
+        figures: dict[Quantity, Any] = network_figures(self.gauges.sites.xy)
         if self._published:
-            guess = self._variogram_range(spacing, extent)
-            flat = np.full(len(self.terms), np.inf)
-            return ConjugatePrior(np.zeros(flat.size), flat, 100.0, 100.0, Bounded(0.25 * guess, 1.75 * guess), nugget)
+            return self.model.chosen_priors(figures | {VARIOGRAM_RANGE: self._variogram_range()})
         spread = max(self.values.std(), 0.05 * self.values.mean(), _SMALLEST_SPREAD)
         is_grid = np.array([term in self._scene.grids for term in self.terms])
         mean, relative_sd = is_grid / max(is_grid.sum(), 1), np.where(is_grid, 1 / spread, 1.5)
         # The intercept must be free to undo any level that the grids' slopes add.
         level = np.abs(self.at_gauges[:, is_grid].mean(axis=0)).sum()
-        mean[0], relative_sd[0] = (
-            np.mean(self.values - self.at_gauges @ mean),
-            3 * np.hypot(1, level / spread),
-        )
-        range_km = Bounded(min(spacing / 2, extent / 50), 4 * extent, extent / 3, 1.2)
-        return ConjugatePrior(mean, relative_sd, 2.0, 0.3 * spread**2, range_km, nugget)
+        mean[0], relative_sd[0] = np.mean(self.values - self.at_gauges @ mean), 3 * np.hypot(1, level / spread)
+        return self.model.chosen_priors(figures | {VARIANCE: spread**2, BETA_MEAN: mean, BETA_SD: sd * relative_sd})
 
-    def _variogram_range(self, spacing: float, extent: float) -> float:
+    @cached_property
+    def prior(self) -> ConjugatePrior:
+        """The priors as the kernel takes them."""
+        priors, terms = self.priors(), len(self.terms)
+        beta = {"mu": np.zeros(terms), "sigma": np.full(terms, np.inf)} | priors["beta"].arguments
+        nugget = Bounded.of(priors["nugget"]) if self.model.nugget else None
+        sill = priors["sill"]["alpha"], priors["sill"]["beta"]
+        return ConjugatePrior(beta["mu"], beta["sigma"], *sill, Bounded.of(priors["range_km"]), nugget)
+
+    def _variogram_range(self) -> float:
         """The effective range that fits the variogram cloud of the least-squares residuals best."""
         residual = self.values - self.at_gauges @ np.linalg.lstsq(self.at_gauges, self.values)[0]
         some = spread_indices(residual.size, min(residual.size, 1500))
         lag, cloud = pdist(self.gauges.sites.xy[some]), pdist(residual[some, None], "sqeuclidean") / 2
-        candidates = np.geomspace(spacing, extent, 30)
+        candidates = np.geomspace(*network_scales(self.gauges.sites.xy), 30)
         shapes = (1 - correlation(lag, candidate) for candidate in candidates)
         return float(candidates[np.argmax([(shape @ cloud) ** 2 / max(shape @ shape, 1e-12) for shape in shapes])])

@@ -8,12 +8,16 @@ import numpy as np
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.fitting.contracts import BayesianModel, DriftModel
-from hyetos.fitting.drift import Scale
+from hyetos.fitting.field_priors import NUGGET, RANGE_KM
+from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import Neighbours
-from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model
-from hyetos.models.kriging.design import Design
-from hyetos.models.kriging.predict import interval_logp, predict
+from hyetos.inference.distributions.bounded import BOUNDED_KINDS
+from hyetos.inference.links import Scale
+from hyetos.inference.priors import Prior, Priors
+from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel
+from hyetos.models.kriging.design import BETA_MEAN, BETA_SD, VARIANCE, VARIOGRAM_RANGE, Design
+from hyetos.models.kriging.predict import held_out, predict
 from hyetos.models.kriging.sampler import CollapsedKernel, dense_gram
 from hyetos.spatial.covariance import Family, correlation
 
@@ -37,7 +41,7 @@ class KrigingBlend(DriftModel, BayesianModel):
     elevation
         Whether elevation is a covariate; by default, when the scene has a DEM.
     priors
-        "scaled" to the data, or as "published".
+        "scaled" to the data, or as "published"; or distributions by name, which replace some of the scaled ones.
     neighbours
         Above 500 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
     """
@@ -46,39 +50,47 @@ class KrigingBlend(DriftModel, BayesianModel):
     covariance: Family = "exponential"
     nugget: bool = True
     elevation: bool | None = None
-    priors: Literal["scaled", "published"] = "scaled"
+    priors: Literal["scaled", "published"] | Priors = "scaled"
     neighbours: Neighbours | None = 20
 
     samplers = ("collapsed", "nuts")
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 250, "tune": 400}
+    kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {
+        "sill": ("InverseGamma",),
+        "range_km": BOUNDED_KINDS,
+        "nugget": BOUNDED_KINDS,
+    }
+    declares_maps = True
 
     @classmethod
     def published(cls) -> Self:
         """The thesis's model: untransformed rain, no intercept, no nugget, and its priors."""
         return cls(transform="identity", nugget=False, priors="published")
 
-    def prior_text(self) -> dict[str, str]:
-        nugget = {"nugget": "LogNormal(median 0.15, log sd 1.5), 0.001 to 30"} if self.nugget else {}
+    def default_priors(self) -> dict[str, Prior]:
+        nugget = {"nugget": NUGGET} if self.nugget else {}
         if self.priors == "published":
-            rule = "Uniform(0.25, 1.75) × the range of the residuals' variogram"
-            return {"beta": "Flat", "sill": "InverseGamma(100, 100)", "range_km": rule, **nugget}
+            return {
+                "beta": Prior("Flat"),
+                "sill": Prior("InverseGamma", alpha=100, beta=100),
+                "range_km": Prior("Uniform", lower=0.25 * VARIOGRAM_RANGE, upper=1.75 * VARIOGRAM_RANGE),
+            } | nugget
         return {
-            "beta": "Normal: the grids share a slope of 1, covariates are centred on 0; sd in proportion to √sill",
-            "sill": "InverseGamma(2, 0.3 × the variance of the transformed readings)",
-            "range_km": "LogNormal(median a third of the network's extent, log sd 1.2), up to 4 extents",
-            **nugget,
-        }
+            "beta": Prior("Normal", mu=BETA_MEAN, sigma=BETA_SD),
+            "sill": Prior("InverseGamma", alpha=2, beta=0.3 * VARIANCE),
+            "range_km": RANGE_KM,
+        } | nugget
 
     def check_scene(self, scene: Scene) -> None:
         super().check_scene(scene)
         if self.neighbours is None:
             self.check_exact_size(scene)
 
-    def declaration(self, scene: Scene) -> Any:
+    def declare(self, data: Places) -> Any:
         from hyetos.models.kriging.declaration import declare
 
-        self.check_exact_size(scene)
-        return declare(Design(self, scene))
+        self.check_exact_size(data.scene)
+        return declare(Design(self, data.scene), data)
 
     def _kernel(self, data: Design) -> CollapsedKernel:
         exact = dense_gram(lambda range_km: correlation(data.distances, range_km, self.covariance))
@@ -87,13 +99,12 @@ class KrigingBlend(DriftModel, BayesianModel):
     def fast_steps(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.steps.kernel_step import KernelStep
 
-        names = ["beta", "sill", "range_km", *(["nugget"] if self.nugget else [])]
         kernel = self._kernel(Design(replace(self, neighbours=None), scene))
-        return KernelStep([model[name] for name in names], kernel, model=model)
+        return KernelStep([model[name] for name in self.default_priors()], kernel, model=model)
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         if sampling.sampler == "nuts":
-            return sample_model(self.declaration(scene), sampling)
+            return self.sample_declaration(scene, sampling)
         data = Design(self, scene)
         return sample_kernel(self._kernel(data), sampling, {"beta": ["term"]}, {"term": data.terms})
 
@@ -101,5 +112,7 @@ class KrigingBlend(DriftModel, BayesianModel):
         return predict(Design(self, scene), flat_draws(groups["posterior"]), sites, request)
 
     def log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
-        rows = interval_logp(Design(self, scene), flat_draws(groups["posterior"]))
-        return rows.reshape(*groups["posterior"]["sill"].shape, -1)
+        return held_out(Design(self, scene), groups["posterior"]).log_probability(*scene.observations().interval())
+
+    def replicate(self, scene: Scene, groups: Groups, rng: np.random.Generator) -> np.ndarray:
+        return held_out(Design(self, scene), groups["posterior"]).replicate(rng)

@@ -24,6 +24,7 @@ type GramFunction = Callable[[float, np.ndarray, np.ndarray], tuple[np.ndarray, 
 NO_NUGGET = 1e-6
 _NODES_PER_LOG_UNIT = 2.6
 _PROPOSAL_CELLS = 96
+_REACHES = (5, 8, 16, 32, 64)  # in prior sds
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +58,18 @@ class CollapsedKernel(Kernel):
         self._shape = prior.shape + (values.size - np.isinf(prior.relative_sd).sum()) / 2
         nugget = prior.nugget or Bounded(NO_NUGGET, NO_NUGGET * (1 + 1e-9))
         self._priors = (prior.range_km, nugget)
-        self._low, self._high = np.log([[p.lower for p in self._priors], [p.upper for p in self._priors]])
-        self._tabulate(np.column_stack([design, values - design @ prior.mean]), gram)
         self._cells = np.array([_PROPOSAL_CELLS, _PROPOSAL_CELLS if prior.nugget else 1])
         centres = np.stack(np.meshgrid(*((np.arange(n) + 0.5) / n for n in self._cells), indexing="ij"), -1)
-        log_mass = self._log_marginal(centres.reshape(-1, 2))
-        mass = np.exp(log_mass - log_mass.max())
+        # A prior without bounds is tabulated further out until the posterior has no mass at the table's open edges.
+        is_open = np.array([[p.lower == 0, p.upper == np.inf] for p in self._priors])
+        for reach in _REACHES:
+            self._low, self._high = np.transpose([p.log_bounds(reach) for p in self._priors])
+            self._tabulate(np.column_stack([design, values - design @ prior.mean]), gram)
+            log_mass = self._log_marginal(centres.reshape(-1, 2))
+            mass = np.exp(log_mass - log_mass.max())
+            edges = np.array([mass.reshape(self._cells).sum(axis)[[0, -1]] for axis in (1, 0)])
+            if (edges[is_open] < 1e-4 * mass.sum()).all():
+                break
         # A uniform share bounds the importance weights, so that no start is sticky.
         self._proposal = 0.995 * mass / mass.sum() + 0.005 / mass.size
 

@@ -10,14 +10,17 @@ from pydantic import Field
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
 from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.field_priors import EXTENT, NUGGET, RANGE_KM, SHORTEST
 from hyetos.fitting.orography import SlopeDegrees
+from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import NonNegative, Positive
-from hyetos.inference.intervals import leave_one_out, normal_interval_logp
-from hyetos.inference.sampling import Groups, Sampling, sample_kernel, sample_model
-from hyetos.models.moisture_flux.design import Design
-from hyetos.models.moisture_flux.predict import predict, states_of
-from hyetos.models.moisture_flux.sampler import DirectionKernel, FieldKernel, covariance_ratio
+from hyetos.inference.distributions.bounded import BOUNDED_KINDS
+from hyetos.inference.priors import Prior, Priors
+from hyetos.inference.sampling import Groups, Sampling, sample_kernel, states_of
+from hyetos.models.moisture_flux.design import BETA_MEAN, BETA_SD, SD, VARIANCE, Design
+from hyetos.models.moisture_flux.predict import held_out, predict
+from hyetos.models.moisture_flux.sampler import DirectionKernel, FieldKernel
 from hyetos.spatial.conditioning import DENSE_UP_TO
 
 
@@ -44,7 +47,8 @@ class MoistureFlux(BayesianModel):
     offset
         In mm. By default, whatever lifts the smallest reading to a quarter of the mean wet one, if it is less.
     priors
-        "scaled" to the data, or a proper form of the vague "published" ones.
+        "scaled" to the data, or a proper form of the vague "published" ones; or distributions by name, which replace
+        some of the scaled ones.
     """
 
     gamma: Annotated[float, Field(ge=0, le=1e6)] = 2.0
@@ -52,13 +56,19 @@ class MoistureFlux(BayesianModel):
     scale_km: NonNegative = 10.0
     flat_slope: SlopeDegrees = 0.5
     offset: NonNegative | None = None
-    priors: Literal["scaled", "published"] = "scaled"
+    priors: Literal["scaled", "published"] | Priors = "scaled"
 
     needs = ("dem",)
     max_gauges = DENSE_UP_TO
     samplers = ("blocks", "nuts")
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 400, "tune": 100}
     fold_defaults: ClassVar[dict[str, int]] = {"draws": 200, "tune": 60, "chains": 1}
+    kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {
+        "sill": ("InverseGamma",),
+        "range_km": BOUNDED_KINDS,
+        "nugget": BOUNDED_KINDS,
+    }
+    declares_maps = True
 
     @classmethod
     def published(cls) -> Self:
@@ -71,45 +81,48 @@ class MoistureFlux(BayesianModel):
 
         from hyetos.inference.steps.kernel_step import KernelStep
 
-        model = pm.modelcontext(model)
-        return KernelStep([model["direction"]], FieldKernel(Design(self, self.usable(scene)).problem), model=model)
+        scene, model = self.usable(scene), pm.modelcontext(model)
+        self.require_own_density(scene, model, moved=["direction"])
+        return KernelStep([model["direction"]], FieldKernel(Design(self, scene).problem), model=model)
+
+    def default_priors(self) -> dict[str, Prior]:
+        if self.priors == "published":
+            return {
+                "beta": Prior("Normal", mu=BETA_MEAN, sigma=100 * SD),
+                "windward_gain": Prior("HalfNormal", sigma=100 * SD),
+                "sill": Prior("InverseGamma", alpha=0.01, beta=0.01 * VARIANCE),
+                "range_km": Prior("Uniform", lower=SHORTEST, upper=4 * EXTENT),
+                "nugget": Prior("Uniform", lower=1e-3, upper=3.0),
+            }
+        return {
+            "beta": Prior("Normal", mu=BETA_MEAN, sigma=BETA_SD),
+            "windward_gain": Prior("HalfNormal", sigma=4 * SD),
+            "sill": Prior("InverseGamma", alpha=2, beta=0.1 * VARIANCE),
+            "range_km": RANGE_KM,
+            "nugget": NUGGET,
+        }
 
     def prior_text(self) -> dict[str, str]:
-        field = {"direction": f"VonMisesField(gamma={self.gamma:g})"}
-        if self.priors == "published":
-            return field | {
-                "beta": "Normal with an sd of 100 √sill",
-                "windward_gain": "HalfNormal(100 √sill)",
-                "sill": "InverseGamma(0.01, 0.01 × the variance of the log readings)",
-                "range_km": "Uniform, up to 4 times the network's extent",
-                "nugget": "Uniform(0.001, 3)",
-            }
-        return field | {
-            "beta": "Normal on standardised terms, with an sd of 2 √sill (3 √sill for the intercept)",
-            "windward_gain": "HalfNormal(4 √sill)",
-            "sill": "InverseGamma(2, 0.1 × the variance of the log readings)",
-            "range_km": "LogNormal(median a third of the network's extent, log sd 1.2), up to 4 extents",
-            "nugget": "LogNormal(median 0.15, log sd 1.5), 0.001 to 30",
-        }
+        return {"direction": f"VonMisesField(gamma={self.gamma:g})"} | super().prior_text()
 
     def optional_layers(self, scene: Scene) -> tuple[str, ...]:
         return () if scene.dem is None else (ELEVATION,)
 
-    def declaration(self, scene: Scene) -> Any:
+    def declare(self, data: Places) -> Any:
         from hyetos.models.moisture_flux.declaration import declare
 
-        return declare(Design(self, scene))
+        return declare(Design(self, data.scene), data)
 
     def fast_steps(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.steps.kernel_step import KernelStep
 
         data = Design(self, scene).problem
-        names = [*self.prior_text(), *(["dry_depth"] if data.dry.size else [])]
+        names = ["direction", *self.default_priors(), *(["dry_depth"] if data.dry.size else [])]
         return KernelStep([model[name] for name in names], DirectionKernel(data), model=model)
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         if sampling.sampler == "nuts":
-            return sample_model(self.declaration(scene), sampling)
+            return self.sample_declaration(scene, sampling)
         design = Design(self, scene)
         dims = {"beta": ["term"], "direction": ["station"], "dry_depth": ["dry_station"]}
         return sample_kernel(DirectionKernel(design.problem), sampling, dims, design.coords)
@@ -123,13 +136,7 @@ class MoistureFlux(BayesianModel):
         return predict(Design(self, scene), states_of(groups["posterior"]), sites, request)
 
     def log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
-        design = Design(self, scene)
-        data, (lower, upper) = design.problem, design.gauges.interval()
-        lower, upper = np.where(lower > 0, design.to_log(lower), -np.inf), design.to_log(upper)
-        rows = []
-        for state in states_of(groups["posterior"]):
-            residual = data.residual(state)
-            mean, sd = leave_one_out(covariance_ratio(data.places, state["range_km"], state["nugget"]), residual)
-            trend = data.latent(state) - residual
-            rows.append(normal_interval_logp(lower, upper, trend + mean, sd * np.sqrt(state["sill"])))
-        return np.reshape(rows, (*groups["posterior"]["sill"].shape, -1))
+        return held_out(Design(self, scene), groups["posterior"]).log_probability(*scene.observations().interval())
+
+    def replicate(self, scene: Scene, groups: Groups, rng: np.random.Generator) -> np.ndarray:
+        return held_out(Design(self, scene), groups["posterior"]).replicate(rng)

@@ -1,6 +1,7 @@
 """The posterior prediction of `MoistureFlux`, with the direction drawn at every ungauged place."""
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 
 import numpy as np
@@ -12,9 +13,11 @@ from hyetos.data.sites import Sites
 from hyetos.fitting.latent import LatentDraw, predict_latent, simulate_member
 from hyetos.fitting.orography import DIRECTION_TITLE
 from hyetos.fitting.prediction import Extra, Prediction, Request
-from hyetos.inference.sampling import State, flat_draws, spread_indices
+from hyetos.inference.intervals import leave_one_out
+from hyetos.inference.links import HeldOutNormal
+from hyetos.inference.sampling import State, spread_indices, states_of
 from hyetos.models.moisture_flux.design import Design
-from hyetos.models.moisture_flux.sampler import exposure
+from hyetos.models.moisture_flux.sampler import covariance_ratio, exposure
 from hyetos.spatial.circular import circular_sd_degrees, compass_degrees, von_mises_angle, von_mises_resultant
 from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.covariance import Correlation
@@ -22,11 +25,6 @@ from hyetos.spatial.spectral import WaveField
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _RESULTANT_VALUES, _RESULTANT_DRAWS = 4_000_000, (32, 400)
-
-
-def states_of(posterior: xr.Dataset) -> list[State]:
-    draws = flat_draws(posterior)
-    return [dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)]
 
 
 class DirectionField:
@@ -38,6 +36,13 @@ class DirectionField:
 
     def pull(self, state: State) -> np.ndarray:
         return self._gamma * self._neighbourhood.pull(state["direction"], self._xy, self._reach)
+
+    @cached_property
+    def _waves(self) -> WaveField:
+        return WaveField(self._xy)
+
+    def smooth_scores(self, rng: np.random.Generator) -> np.ndarray:
+        return self._waves.draw(Correlation(self._neighbourhood.radius_km / 2, "matern32"), rng)
 
     def resultant(self, states: list[State]) -> np.ndarray:
         """The posterior mean of exp(iW)."""
@@ -61,7 +66,7 @@ def predict(design: Design, states: list[State], sites: Sites, request: Request)
         direction, sd, nugget = von_mises_angle(field.pull(state), score), np.sqrt(state["sill"]), state["nugget"]
         trend = columns @ state["beta"] + state["windward_gain"] * exposure(tilt, direction)
         residual, noise_sd = data.residual(state) / sd, sd * np.sqrt(nugget)
-        return LatentDraw(Correlation(state["range_km"]), residual, nugget, trend, sd, noise_sd, design.to_rain)
+        return LatentDraw(Correlation(state["range_km"]), residual, nugget, trend, sd, noise_sd, design.link.rain)
 
     def stratified(index: int) -> LatentDraw:
         return draw(states[index], ndtri(next(shares)))
@@ -70,12 +75,11 @@ def predict(design: Design, states: list[State], sites: Sites, request: Request)
     marginal = replace(request, members=0) if request.joint else request
     result = predict_latent(stratified, len(states), design.gauges.sites, sites, marginal)
     if request.members and request.joint:
-        conditioner, waves, rng = Conditioner(data.places, sites.xy), WaveField(sites.xy), request.rng
-        coherence = Correlation(design.neighbourhood.radius_km / 2, "matern32")
+        conditioner, rng = Conditioner(data.places, sites.xy), request.rng
         result.members = np.empty((request.members, len(sites)), np.float32)
         for member, index in enumerate(spread_indices(len(states), request.members)):
             result.members[member] = simulate_member(
-                draw(states[index], waves.draw(coherence, rng)), conditioner, sites, rng
+                draw(states[index], field.smooth_scores(rng)), conditioner, sites, rng
             )
     if ELEVATION in design.orography.terms:
         resultant = field.resultant(states)
@@ -84,3 +88,12 @@ def predict(design: Design, states: list[State], sites: Sites, request: Request)
             "moisture_direction_sd": Extra(circular_sd_degrees(resultant), "degree", "circular sd of that direction"),
         }
     return result
+
+
+def held_out(design: Design, posterior: xr.Dataset) -> HeldOutNormal:
+    data, rows = design.problem, []
+    for state in states_of(posterior):
+        residual = data.residual(state)
+        mean, sd = leave_one_out(covariance_ratio(data.places, state["range_km"], state["nugget"]), residual)
+        rows.append((data.latent(state) - residual + mean, sd * np.sqrt(state["sill"])))
+    return HeldOutNormal(design.link, *np.stack(rows, 1).reshape(2, *posterior["sill"].shape, -1))

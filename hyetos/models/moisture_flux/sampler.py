@@ -135,7 +135,7 @@ class DirectionKernel(FieldKernel):
         self._design, self._dry = problem.design[self._order], self._rank[problem.dry]
         self._offsets = (problem.values - problem.design @ problem.beta_mean)[self._order]
         self._priors = (problem.range_km, problem.nugget)
-        self._low, self._high = np.log([[p.lower for p in self._priors], [p.upper for p in self._priors]])
+        self._low, self._high = np.transpose([prior.log_bounds() for prior in self._priors])
         self._shape = problem.sill_shape + problem.values.size / 2
         self._prior_gram = np.diag([*problem.relative_sd**-2.0, 2 * problem.sill_scale])
 
@@ -143,7 +143,8 @@ class DirectionKernel(FieldKernel):
         self._walk, self._tuned = np.diag([0.6, 0.6]), list[np.ndarray]()
         self._sweeps = float(_FEWEST_SWEEPS)
         self._fitted: tuple[np.ndarray, np.ndarray] | None = None
-        direction, logs = super().start(rng)["direction"], rng.uniform(self._low, self._high)
+        direction = super().start(rng)["direction"]
+        logs = rng.uniform(*np.transpose([prior.log_bounds(reach=2) for prior in self._priors]))
         depth = np.full(self._dry.size, np.sqrt(self._problem.sill_scale))
         columns = self._columns(direction, depth)
         return self._draw_rest(self._collapse(_Covariance(self._places, logs), columns), direction, depth, rng)

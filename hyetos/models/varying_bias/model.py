@@ -8,15 +8,21 @@ import numpy as np
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
 from hyetos.fitting.contracts import BayesianModel
-from hyetos.fitting.drift import chosen_grid, to_scale
+from hyetos.fitting.drift import chosen_grid
+from hyetos.fitting.field_priors import EXTENT
+from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import QUANTILES, Prediction, Request
-from hyetos.inference.intervals import normal_interval_logp
-from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model
+from hyetos.inference.distributions.bounded import BOUNDED_KINDS
+from hyetos.inference.links import HeldOutNormal, Link
+from hyetos.inference.priors import Prior, Priors
+from hyetos.inference.sampling import Groups, Sampling, sample_kernel, states_of
 from hyetos.models.classical.blending import grid_at_gauges
+from hyetos.models.kriging import design as kriging_design
+from hyetos.models.kriging import predict as kriging_predict
 from hyetos.models.kriging.model import KrigingBlend
-from hyetos.models.varying_bias.design import LARGEST_BIAS_SD, Design
+from hyetos.models.varying_bias.design import VARIANCE, Design
 from hyetos.models.varying_bias.predict import StepPredictor, step_sills
-from hyetos.models.varying_bias.sampler.density import LEVEL_SD, StepPrecisions
+from hyetos.models.varying_bias.sampler.density import StepPrecisions
 from hyetos.models.varying_bias.sampler.kernel import BiasKernel
 
 _DIMS = {"log_bias": ["station"], "sill": ["step"]}
@@ -37,10 +43,13 @@ class VaryingBias(BayesianModel):
         The grid to correct; by default the first.
     transform
         T: "sqrt", under which rain is multiplied by β², or "identity".
+    priors
+        Distributions by name, which replace some of the defaults.
     """
 
     grid: str | None = None
     transform: Literal["sqrt", "identity"] = "sqrt"
+    priors: Priors | None = None
 
     fits_series = True
     needs = ("grid",)
@@ -48,6 +57,11 @@ class VaryingBias(BayesianModel):
     samplers = ("collapsed", "nuts")
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 300, "tune": 200}
     unmonitored = ("sill",)
+    kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {
+        "bias_level": ("Normal",),
+        "sill": ("InverseGamma",),
+        **dict.fromkeys(("bias_sd", "bias_range_km", "range_km", "nugget"), BOUNDED_KINDS),
+    }
 
     @classmethod
     def published(cls) -> Self:
@@ -59,24 +73,29 @@ class VaryingBias(BayesianModel):
         """β to this power is the factor on the rain."""
         return 2 if self.transform == "sqrt" else 1
 
-    def prior_text(self) -> dict[str, str]:
+    def default_priors(self) -> dict[str, Prior]:
         return {
-            "bias_level": f"Normal(0, {LEVEL_SD})",
-            "bias_sd": f"LogNormal(median {0.3 / self.power}, log sd 0.8), up to {LARGEST_BIAS_SD / self.power}",
-            "bias_range_km": "LogNormal(median half the network's extent, log sd 1)",
-            "sill": "InverseGamma(2, 0.3 × the variance of the step's transformed readings)",
-            "range_km": "LogNormal(median a third of the network's extent, log sd 1)",
-            "nugget": "LogNormal(median 0.15, log sd 1.5)",
+            "bias_level": Prior("Normal", mu=0.0, sigma=0.5),
+            # Unbounded, it would grow to fit a few dry gauges and then flood the map.
+            "bias_sd": Prior("LogNormal", mu=np.log(0.3 / self.power), sigma=0.8, upper=0.7 / self.power),
+            "bias_range_km": Prior("LogNormal", mu=(EXTENT / 2).log(), sigma=1.0),
+            "sill": Prior("InverseGamma", alpha=2.0, beta=0.3 * VARIANCE),
+            "range_km": Prior("LogNormal", mu=(EXTENT / 3).log(), sigma=1.0),
+            "nugget": Prior("LogNormal", mu=np.log(0.15), sigma=1.5),
         }
 
     def check_scene(self, scene: Scene) -> None:
         super().check_scene(scene)
         chosen_grid(scene, self.grid)
 
-    def declaration(self, scene: Scene) -> Any:
+    def declare(self, data: Places) -> Any:
         from hyetos.models.varying_bias.declaration import declare
 
-        return declare(Design(self, scene))
+        series = Design(self, data.scene)
+        return declare(series, self.chosen_priors(series.figures(series.steps)), data)
+
+    def declared_readings(self, scene: Scene) -> np.ndarray:
+        return Design(self, scene).is_fitted[np.isfinite(scene.readings)]
 
     def fast_steps(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.steps.kernel_step import KernelStep
@@ -87,13 +106,13 @@ class VaryingBias(BayesianModel):
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         if sampling.sampler == "nuts":
-            return sample_model(self.declaration(scene), sampling)
+            return self.sample_declaration(scene, sampling)
         series = Design(self, scene)
         return sample_kernel(BiasKernel(series.fitted()), sampling, _DIMS, series.coords)
 
     def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
         step = scene.step(request.step)
-        satellite = to_scale(step.layer(chosen_grid(scene, self.grid), sites), self.transform)
+        satellite = Link(self.transform).latent(step.layer(chosen_grid(scene, self.grid), sites))
         paired = np.isfinite(step.readings[0] + grid_at_gauges(step, self.grid)[0])
         covered = np.isfinite(satellite) & paired.any()
         inside, outside = np.flatnonzero(covered), np.flatnonzero(~covered)
@@ -125,26 +144,26 @@ class VaryingBias(BayesianModel):
         return model.predict_sites(bare, groups, sites, request)
 
     def log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
-        posterior, series = flat_draws(groups["posterior"]), Design(self, scene)
-        chains, draws = groups["posterior"]["nugget"].shape
+        bounds = [scene.step(step).observations().interval() for step in range(scene.step_count)]
+        return self._held_out(scene, groups).log_probability(*np.concatenate(bounds, axis=1))
+
+    def replicate(self, scene: Scene, groups: Groups, rng: np.random.Generator) -> np.ndarray:
+        return self._held_out(scene, groups).replicate(rng)
+
+    def _held_out(self, scene: Scene, groups: Groups) -> HeldOutNormal:
+        series, (chains, draws) = Design(self, scene), groups["posterior"]["nugget"].shape
         problem, read = series.problem(np.arange(scene.step_count)), np.isfinite(scene.readings)
-        bounds = np.zeros((2, *read.shape))
-        result = np.empty((chains * draws, int(read.sum())))
+        moments, paired = np.empty((2, chains, draws, int(read.sum()))), problem.present
         column = (np.cumsum(read) - 1).reshape(read.shape)
-        for index in np.flatnonzero(read.any(axis=1)).tolist():
-            step = scene.step(index)
-            bounds[:, index, read[index]] = to_scale(np.array(step.observations().interval()), self.transform)
-            if (read[index] & ~problem.present[index]).any():
-                model, bare, alone = self._gauges_alone(step, Sampling(seed=0, chains=chains, draws=draws))
-                result[:, column[index, read[index]]] = model.log_likelihood(bare, alone).reshape(len(result), -1)
-        paired = problem.present
-        lower, upper = bounds[:, paired]
-        for index, row in enumerate(result):
-            draw = {name: values[index] for name, values in posterior.items()}
+        for step in np.flatnonzero((read & ~paired).any(axis=1)):
+            model, bare, alone = self._gauges_alone(scene.step(step), Sampling(seed=0, chains=chains, draws=draws))
+            _, *own = kriging_predict.held_out(kriging_design.Design(model, bare), alone["posterior"])
+            moments[..., column[step, read[step]]] = own
+        for (chain, index), draw in zip(np.ndindex(chains, draws), states_of(groups["posterior"]), strict=True):
             sill = step_sills(problem, draw, np.arange(len(paired)), series.steps)
             precisions = StepPrecisions(problem, draw["range_km"], draw["nugget"])
             surprise = precisions.solve(problem.residuals(draw["log_bias"]))[paired]
             precision = precisions.diagonal()[paired]
-            mean, sd = problem.values[paired] - surprise / precision, np.sqrt(sill[paired.nonzero()[0]] / precision)
-            row[column[paired]] = normal_interval_logp(np.where(lower > 0, lower, -np.inf), upper, mean, sd)
-        return result.reshape(chains, draws, -1)
+            moments[0, chain, index, column[paired]] = problem.values[paired] - surprise / precision
+            moments[1, chain, index, column[paired]] = np.sqrt(sill[paired.nonzero()[0]] / precision)
+        return HeldOutNormal(series.link, *moments)

@@ -1,16 +1,15 @@
 """Rain and the bias factor at new places."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
-from hyetos.fitting.drift import to_rain
 from hyetos.fitting.latent import LatentDraw, predict_latent, simulate_member
 from hyetos.fitting.prediction import Extra, Prediction, Request
+from hyetos.inference.links import Link
 from hyetos.inference.sampling import Groups, flat_draws, spread_indices
 from hyetos.models.varying_bias.design import Design
 from hyetos.models.varying_bias.sampler.density import BIAS_JITTER, NUGGET_FLOOR, BiasProblem, StepPrecisions
@@ -38,7 +37,7 @@ class StepPredictor:
         self._scene, self.step = scene.step(step), np.array([step])
         self._posterior, self._fitted = flat_draws(groups["posterior"]), groups["posterior"]["step"].values
         self._problem = Design(model, self._scene).problem(np.zeros(1, int))
-        self._link = partial(to_rain, scale=model.transform, wet_threshold=self._scene.observations().wet_threshold)
+        self._link = Link(model.transform, self._scene.observations().wet_threshold).rain
         self.power = model.power
 
     def _bias(self, index: int) -> tuple[float, float, tuple[Correlation, np.ndarray, float]]:

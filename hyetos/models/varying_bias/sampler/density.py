@@ -1,7 +1,7 @@
 """The density of a series that is a positive spatial factor times a predictor, plus a field for each step.
 
-    z_t ~ N(exp(u) ∘ x_t, σ_t²(R(range) + nugget·I)),   σ_t² ~ InverseGamma(2, scale_t)
-    u ~ N(m, τ² R(bias range)),   m ~ N(0, 0.5²)
+    z_t ~ N(exp(u) ∘ x_t, σ_t²(R(range) + nugget·I)),   σ_t² ~ InverseGamma(shape, scale_t)
+    u ~ N(m, τ² R(bias range)),   m normal
 
 One factorisation serves all steps: a missing reading is a rank-one downdate of the shared precision.
 """
@@ -13,10 +13,9 @@ import numpy as np
 from numba import njit
 from scipy.linalg import lapack
 
+from hyetos.inference.distributions.bounded import Bounded
 from hyetos.spatial.covariance import correlation
 
-SILL_SHAPE = 2.0
-LEVEL_SD = 0.5
 BIAS_JITTER = 1e-4  # keeps the factors of gauges at one place apart, and so their covariance invertible
 NUGGET_FLOOR = 1e-3  # added to the nugget, for the same reason
 
@@ -39,22 +38,23 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
 class BiasProblem:
     """`values` and `predictor` are (steps, stations), and zero wherever `present` is not set.
 
-    `priors` gives the median and log sd of the lognormal `range_km`, `nugget`, `bias_sd` and `bias_range_km`.
-    That of `bias_sd` is cut off at `largest_bias_sd`.
+    `priors` are those of `range_km`, `nugget`, `bias_sd` and `bias_range_km`.
     """
 
     values: np.ndarray
     predictor: np.ndarray
     present: np.ndarray
     distances: np.ndarray
+    sill_prior_shape: float
     sill_scale: np.ndarray
-    priors: dict[str, tuple[float, float]]
-    largest_bias_sd: float
+    priors: dict[str, Bounded]
+    level_mean: float
+    level_sd: float
 
     @cached_property
     def sill_shape(self) -> np.ndarray:
         """The shape of each sill's posterior."""
-        return SILL_SHAPE + self.present.sum(axis=1) / 2
+        return self.sill_prior_shape + self.present.sum(axis=1) / 2
 
     @cached_property
     def missing(self) -> tuple[np.ndarray, np.ndarray]:
@@ -66,10 +66,15 @@ class BiasProblem:
 
     def log_prior(self, names: tuple[str, str], logs: np.ndarray) -> float:
         """The log density of the logs of two parameters."""
-        if names[0] == "bias_sd" and logs[0] > np.log(self.largest_bias_sd):
-            return -np.inf
-        pairs = zip((self.priors[name] for name in names), logs.tolist(), strict=True)
-        return -sum(((value - np.log(median)) / sd) ** 2 for (median, sd), value in pairs) / 2
+        total = 0.0
+        for name, value in zip(names, logs.tolist(), strict=True):
+            low, high = self._log_bounds[name]
+            total += self.priors[name].log_density_of_log(value) if low <= value <= high else -np.inf
+        return total
+
+    @cached_property
+    def _log_bounds(self) -> dict[str, tuple[float, float]]:
+        return {name: prior.log_bounds() for name, prior in self.priors.items()}
 
     def bias_covariance(self, bias_sd: float, bias_range_km: float) -> np.ndarray:
         """Of u about its level."""

@@ -1,4 +1,4 @@
-"""A partially collapsed sampler for the model in `bias_density`.
+"""A partially collapsed sampler for the model in `density`.
 
 A sweep walks on the residuals' range and nugget with every sill integrated out, and then draws the
 sills. Given those, the likelihood of the factors is one quadratic form, whatever the length of the series.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyetos.inference.sampling import Kernel, State, Stats
-from hyetos.models.varying_bias.sampler.density import LEVEL_SD, BiasProblem, StepPrecisions, inverse_root, invert
+from hyetos.models.varying_bias.sampler.density import BiasProblem, StepPrecisions, inverse_root, invert
 
 _RESIDUAL, _BIAS = ("range_km", "nugget"), ("bias_sd", "bias_range_km")
 _WALKS = 3
@@ -67,17 +67,19 @@ class _Factors:
         self._pull = self._curvature @ about + factor * (linear - quadratic @ factor)
 
     def reference(self, logs: np.ndarray) -> _Reference:
-        precision, log_det = invert(self._problem.bias_covariance(*np.exp(logs)) + LEVEL_SD**2)
+        precision, log_det = invert(self._problem.bias_covariance(*np.exp(logs)) + self._problem.level_sd**2)
         root = inverse_root(precision + self._curvature)
         constant = self._problem.log_prior(_BIAS, logs) - log_det / 2 + np.log(root.diagonal()).sum()
-        return _Reference(precision, constant, root @ self._pull @ root, root)
+        pull = self._pull + self._problem.level_mean * precision.sum(axis=0)
+        return _Reference(precision, constant, root @ pull @ root, root)
 
     def at(self, reference: _Reference, white: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density in whitened coordinates, and its gradient."""
         log_bias = reference.mean + white @ reference.root
-        factor, shrink = np.exp(log_bias), reference.precision @ log_bias
+        centred = log_bias - self._problem.level_mean
+        factor, shrink = np.exp(log_bias), reference.precision @ centred
         slope = self._linear - self._quadratic @ factor
-        value = reference.log_constant + (factor @ (self._linear + slope) - log_bias @ shrink) / 2
+        value = reference.log_constant + (factor @ (self._linear + slope) - centred @ shrink) / 2
         return value, reference.root @ (factor * slope - shrink)
 
 
@@ -93,8 +95,8 @@ class BiasKernel(Kernel):
         stations = len(self._problem.distances)
         self._walks, self._step_size, self._tuned = (_Walk(), _Walk()), 0.3, 0
         self._about = np.zeros(stations)
-        state: State = {name: m * np.exp(sd * rng.uniform(-1, 1)) for name, (m, sd) in self._problem.priors.items()}
-        level = LEVEL_SD * rng.uniform(-1, 1)
+        state: State = {name: prior.dispersed(rng) for name, prior in self._problem.priors.items()}
+        level = self._problem.level_mean + self._problem.level_sd * rng.uniform(-1, 1)
         return state | {"bias_level": level, "log_bias": np.full(stations, level), "sill": self._problem.sill_scale}
 
     def sweep(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, Stats]:
@@ -153,8 +155,8 @@ class BiasKernel(Kernel):
     def _level(self, log_bias: np.ndarray, state: State) -> tuple[float, float]:
         """The conditional mean and variance of the level of u."""
         weights = invert(self._problem.bias_covariance(state["bias_sd"], state["bias_range_km"]))[0].sum(axis=0)
-        variance = 1 / (weights.sum() + LEVEL_SD**-2)
-        return variance * (weights @ log_bias), variance
+        variance = 1 / (weights.sum() + self._problem.level_sd**-2)
+        return self._problem.level_mean + variance * (weights @ (log_bias - self._problem.level_mean)), variance
 
     def log_density(self, state: State) -> float:
         """The joint log density up to a constant, as the product of the pieces that a sweep uses."""
@@ -164,7 +166,8 @@ class BiasKernel(Kernel):
         scale, shape = precisions.sill_scale(residuals), problem.sill_shape
         total = problem.log_prior(_RESIDUAL, logs) + precisions.log_evidence(residuals) - logs.sum() - bias_logs.sum()
         total += np.sum(shape * np.log(scale) - (shape + 1) * np.log(sill) - scale / sill)
-        precision, log_det = invert(problem.bias_covariance(*np.exp(bias_logs)) + LEVEL_SD**2)
-        total += problem.log_prior(_BIAS, bias_logs) - (log_det + log_bias @ precision @ log_bias) / 2
+        precision, log_det = invert(problem.bias_covariance(*np.exp(bias_logs)) + problem.level_sd**2)
+        centred = log_bias - problem.level_mean
+        total += problem.log_prior(_BIAS, bias_logs) - (log_det + centred @ precision @ centred) / 2
         level, variance = self._level(log_bias, state)
         return float(total - ((state["bias_level"] - level) ** 2 / variance + np.log(variance)) / 2)
