@@ -25,6 +25,7 @@ from hyetos.errors import InputError, require
 from hyetos.fitting.contracts import BayesianModel, Model, model_from
 from hyetos.fitting.fit import Fit, fit_scene, provenance
 from hyetos.fitting.labelling import PREDICTION_ATTRS, time_coords
+from hyetos.fitting.prediction import QUANTILES, checked_levels
 from hyetos.inference.sampling import Sampling
 from hyetos.products import export
 from hyetos.products.cell_weights import CellWeights
@@ -70,6 +71,7 @@ def merge(
     resolution: float | None = None,
     time: Any = None,
     members: int = 0,
+    quantiles: Any = None,
     thresholds: Any = (),
     catchments: Any = None,
     report: PathLike | None = None,
@@ -88,7 +90,7 @@ def merge(
     ----------
     out
         A netCDF file or a .zarr store; or .csv or .tif, as for `write`.
-    at, resolution, time, members
+    at, resolution, time, members, quantiles
         As for `Fit.predict`.
     thresholds, catchments
         Add the outputs of `exceedance` and `catchment_totals`. Without `members`, 200 are drawn for them.
@@ -117,7 +119,9 @@ def merge(
         earlier = _earlier(path, resume) if is_store else None
         if seed is None and earlier:
             seed = earlier[0]["seed"]
-        work = _plan(model, model.sampling_options(seed=seed, **sampling), target, members, thresholds, polygons)
+        work = _plan(
+            model, model.sampling_options(seed=seed, **sampling), target, members, quantiles, thresholds, polygons
+        )
         if path.suffix.lower() in export.GEOTIFF:
             export.check_geotiff(target.template)
         if path.suffix.lower() in export.CSV:
@@ -159,7 +163,13 @@ def _earlier(path: Path, resume: bool) -> tuple[dict[str, Any], np.ndarray, np.n
 
 
 def _plan(
-    model: Model, sampling: Sampling, target: Target, members: int, thresholds: Any, polygons: Polygons | None
+    model: Model,
+    sampling: Sampling,
+    target: Target,
+    members: int,
+    quantiles: Any,
+    thresholds: Any,
+    polygons: Polygons | None,
 ) -> StepWork:
     if not isinstance(members, Integral):
         raise InputError(f"members must be a whole number, not {members!r}.")
@@ -167,7 +177,7 @@ def _plan(
     if amounts.size and not isinstance(model, BayesianModel):
         raise InputError(f"Thresholds need members, which {type(model).__name__} lacks. Choose a Bayesian model.")
     weights = None if polygons is None else CellWeights.of(polygons, target.template)
-    work = StepWork(model, sampling, target, int(members), amounts, weights)
+    work = StepWork(model, sampling, target, int(members), amounts, weights, checked_levels(quantiles))
     limits.check_result(len(target.sites), 1, work.members_drawn)
     return work
 
@@ -221,6 +231,8 @@ class _Run:
         }
         if (spans := scene.intervals) is not None:
             record["intervals"] = fingerprint.digest(spans.left.values[self.steps], spans.right.values[self.steps])
+        if not np.array_equal(work.levels, QUANTILES):
+            record["quantiles"] = work.levels.tolist()
         if work.catchments is not None:
             shared = work.catchments.shared
             record["catchments"] = fingerprint.digest(work.catchments.names, shared.indices, shared.data.round(4))

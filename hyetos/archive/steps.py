@@ -11,7 +11,6 @@ from hyetos.data.targets import Target
 from hyetos.data.write import cf
 from hyetos.fitting.contracts import BayesianModel, Model
 from hyetos.fitting.fit import Fit, fit_scene
-from hyetos.fitting.prediction import QUANTILES
 from hyetos.inference.sampling import Sampling
 from hyetos.products.catchments import weighted_totals
 from hyetos.products.cell_weights import CellWeights
@@ -43,6 +42,7 @@ class StepWork:
     members: int
     thresholds: np.ndarray
     catchments: CellWeights | None
+    levels: np.ndarray
 
     @property
     def members_drawn(self) -> int:
@@ -53,12 +53,12 @@ class StepWork:
     @property
     def fewest_maps(self) -> int:
         """Of a step's output; a model may add its own."""
-        bayesian = 3 + QUANTILES.size + self.members + self.thresholds.size
+        bayesian = 3 + self.levels.size + self.members + self.thresholds.size
         return bayesian if isinstance(self.model, BayesianModel) else 1
 
     def __call__(self, given: StepInput) -> StepOutput:
         fit = given.source if isinstance(given.source, Fit) else fit_scene(self.model, given.source, self.sampling)
-        rain = fit.step_dataset(self.target, given.step, self.members_drawn, self.sampling.seed)
+        rain = fit.step_dataset(self.target, given.step, self.members_drawn, self.sampling.seed, self.levels)
         rain = rain.isel(time=0, drop=True, missing_dims="ignore")
         if self.thresholds.size:
             rain["prob_exceed"] = exceedance(rain, self.thresholds)

@@ -27,6 +27,7 @@ def compare(
         list[str] | None,
         typer.Option("--set", metavar="LABEL.KEY=VALUE", help="One model's setting; or draws, tune or chains for all."),
     ] = None,
+    draws: options.Draws = None,
     time: options.Time = None,
     min_wet: Annotated[int, typer.Option(metavar="N", min=0, help="Score only steps with this many wet gauges.")] = 0,
     wettest: Annotated[int | None, typer.Option(metavar="N", min=1, help="Score only the N wettest steps.")] = None,
@@ -55,7 +56,7 @@ def compare(
     options.check_outputs(out, report)
     if out:
         export.check_suffix(out, export.CSV)
-    models, sampling = _make_models(model or [], settings)
+    models, sampling = _make_models(model or [], options.with_draws(settings, draws))
     scene = options.read_scene(gauges, grid, dem, crs, read)
     refuse_replacing([out, report], scene.files)
     table = compare_models(

@@ -23,6 +23,10 @@ def merge(
     ] = None,
     resolution: Annotated[float | None, typer.Option(metavar="KM", help="Predict on a grid over the gauges.")] = None,
     members: Annotated[int, typer.Option(metavar="N", help="Joint draws of the whole field.")] = 0,
+    quantile: Annotated[
+        list[float] | None, typer.Option(metavar="P", help="A quantile's probability, such as 0.975; may be repeated.")
+    ] = None,
+    draws: options.Draws = None,
     threshold: Annotated[
         list[float] | None, typer.Option(metavar="MM", help="Add the probability of more rain; may be repeated.")
     ] = None,
@@ -61,7 +65,7 @@ def merge(
         raise InputError("With --catchments or --geotiff, give --out a .nc file or a .zarr store.")
     if catchments_out:
         export.check_suffix(catchments_out, export.CSV + export.NETCDF)
-    chosen, sampling = options.make_model(model, settings)
+    chosen, sampling = options.make_model(model, options.with_draws(settings, draws))
     for_polygons = [pair for pair in read or () if catchments and pair.startswith("catchments.")]
     scene = options.read_scene(gauges, grid, dem, crs, [pair for pair in read or () if pair not in for_polygons])
     polygon_options = options.split_pairs([pair.partition(".")[2] for pair in for_polygons], "--read")
@@ -82,6 +86,7 @@ def merge(
         resolution=resolution,
         time=chosen_times,
         members=members,
+        quantiles=quantile or None,
         thresholds=threshold or (),
         catchments=polygons,
         report=report,

@@ -28,6 +28,9 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="A model setting, or draws, tune, chains, cores or sampler."),
 ]
+Draws = Annotated[
+    str | None, typer.Option(metavar="N|auto", help="Draws a chain; auto samples until the chains have converged.")
+]
 Read = Annotated[
     list[str] | None,
     typer.Option(metavar="INPUT.KEY=VALUE", help="A reader option, such as gauges.dayfirst=true or radar.variable=rr."),
@@ -48,6 +51,10 @@ def split_pairs(pairs: list[str] | None, option: str) -> dict[str, str]:
             raise InputError(f"{option} gives {key!r} twice. Use each name once.")
         parsed[key] = value
     return parsed
+
+
+def with_draws(settings: list[str] | None, draws: str | None) -> list[str]:
+    return [*(settings or ()), *([] if draws is None else [f"draws={draws}"])]
 
 
 def make_model(name: str, settings: list[str] | None) -> tuple["Model", dict[str, Any]]:

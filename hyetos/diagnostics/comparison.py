@@ -116,15 +116,22 @@ def labels_for(models: list[Model]) -> list[str]:
     counts = Counter(model.registered_name for model in models)
     labels: list[str] = []
     for model in models:
-        defaults = type(model)().settings() if counts[model.registered_name] > 1 else model.settings()
+        defaults = _default_settings(model) if counts[model.registered_name] > 1 else model.settings()
         changed = [
             f"{name}={value.registered_name if isinstance(value, Model) else value}"
             for name, value in model.settings().items()
-            if value != defaults[name]
+            if value != defaults.get(name)
         ]
         label = model.registered_name + (f" ({', '.join(changed)})" if changed else "")
         labels.append(f"{label} {len(labels) + 1}" if label in labels else label)
     return labels
+
+
+def _default_settings(model: Model) -> dict[str, Any]:
+    try:
+        return type(model)().settings()
+    except TypeError:  # a user's model may have settings without a default
+        return {}
 
 
 def _applicable(scene: Scene) -> dict[str, Model]:

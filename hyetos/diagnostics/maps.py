@@ -66,9 +66,10 @@ def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, tru
     amounts["Predictive mean"] = rain["precip_mean"].values
     shown = PowerNorm(0.5, 0, upper_limit(gauges.precip, *amounts.values()))
     panels: list[tuple[Any, ...]] = [(title, values, RAIN_COLOURS, shown, "mm") for title, values in amounts.items()]
-    if "precip_quantile" in rain:
+    if "precip_quantile" in rain and rain.sizes["quantile"] > 1:
+        title = f"Width of the {100 * np.ptp(rain['quantile'].values):.4g}% interval"
         width = np.ptp(rain["precip_quantile"].values, axis=0)
-        panels.append(("Width of the 90% interval", width, "magma_r", PowerNorm(0.5, 0, upper_limit(width)), "mm"))
+        panels.append((title, width, "magma_r", PowerNorm(0.5, 0, upper_limit(width)), "mm"))
     if "prob_wet" in rain:
         panels.append(("Probability of rain", rain["prob_wet"].values, "cividis_r", Normalize(0, 1), ""))
 

@@ -19,7 +19,7 @@ from hyetos.display import html_summary
 from hyetos.errors import InputError
 from hyetos.fitting.fit import Fit
 from hyetos.fitting.labelling import join_steps, step_dataset
-from hyetos.fitting.prediction import Prediction
+from hyetos.fitting.prediction import Prediction, checked_levels
 from hyetos.inference.sampling import spread_indices
 
 _POOL = 400  # members behind the quantiles
@@ -38,23 +38,33 @@ class Stack:
         return self.table["weight"].astype(float)
 
     def predict(
-        self, at: Any = None, *, members: int = 0, time: Any = None, resolution: float | None = None, seed: int = 0
+        self,
+        at: Any = None,
+        *,
+        members: int = 0,
+        time: Any = None,
+        resolution: float | None = None,
+        seed: int = 0,
+        quantiles: Any = None,
     ) -> xr.Dataset:
         """The mixture's prediction, in the form of `Fit.predict`. Each member comes whole from one of the fits."""
         first = next(iter(self.fits.values()))
         scene, seed = first.scene, first.model.sampling_options(seed=seed).seed
-        target = choose_target(scene, at, resolution)
+        target, levels = choose_target(scene, at, resolution), checked_levels(quantiles)
         steps = np.arange(scene.step_count) if time is None else scene.find_steps(time)
         limits.check_result(len(target.sites), steps.size, members)
         limits.check_result(len(target.sites), 1, members + _POOL)
-        maps = [step_dataset(self._mixture(target.sites, step, members, seed), target, None) for step in steps.tolist()]
+        maps = [
+            step_dataset(self._mixture(target.sites, step, members, seed, levels), target, None, levels)
+            for step in steps.tolist()
+        ]
         if scene.times is not None:
             maps = [rain.expand_dims(time=scene.times[[step]]) for rain, step in zip(maps, steps, strict=True)]
         parts = {label: fit.model.to_record() | {"weight": self.weights[label]} for label, fit in self.fits.items()}
         made = {"model": "stack", "settings": json.dumps(parts), "seed": seed, "hyetos_version": hyetos.__version__}
         return join_steps(maps).assign_attrs(made)
 
-    def _mixture(self, sites: Sites, step: int, members: int, seed: int) -> Prediction:
+    def _mixture(self, sites: Sites, step: int, members: int, seed: int, levels: np.ndarray) -> Prediction:
         weights = self.weights[self.weights > _NEGLIGIBLE]
         weights, count = weights / weights.sum(), max(members, _POOL)
         shares = np.diff(np.round(count * np.append(0, weights.cumsum()))).astype(int)
@@ -67,7 +77,7 @@ class Stack:
             pool += [] if part.members is None else [part.members]
         drawn = np.concatenate(pool)
         chosen = np.random.default_rng(seed).permutation(spread_indices(count, members))
-        sd, quantiles = np.sqrt(np.maximum(square - mean**2, 0)), Prediction.from_draws(drawn).quantiles
+        sd, quantiles = np.sqrt(np.maximum(square - mean**2, 0)), Prediction.from_draws(drawn, levels).quantiles
         return Prediction(mean, sd, quantiles, np.minimum(wet, 1), drawn[chosen] if members else None)
 
     def __repr__(self) -> str:

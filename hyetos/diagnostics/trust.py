@@ -14,6 +14,7 @@ from hyetos.errors import InputError
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.fit import Fit
 from hyetos.fitting.gaps import describe_step
+from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, LONGER_RUNS
 
 type Level = Literal["pass", "caution", "fail"]
 
@@ -78,13 +79,19 @@ def _chains(fit: Fit) -> list[Finding]:
         text = f"The sampler has not converged{share}{describe_step(worst.scene)}: "
         usual = fit.model.sampling_options(seed=0)
         draws, tune = max(4 * options.draws, usual.draws), max(2 * options.tune, usual.tune)
+        draws *= LONGER_RUNS[-1] if options.auto else 1
         remedy = f"Fit again with draws={draws}, tune={tune} and chains={max(options.chains, 4)}."
         if options.sampler != usual.sampler:
             remedy += " Or use the model's default sampler."
         return [Finding("fail", text + "; ".join(worst.convergence.problems()) + ".", remedy)]
     rhat = max(estimate.convergence.rhat_max for estimate in sampled)
     ess = min(estimate.convergence.ess_bulk_min for estimate in sampled)
-    found = [Finding("pass", f"The sampler converged: R-hat is at most {rhat:.3f}, and bulk ESS at least {ess:,.0f}.")]
+    figures = f"R-hat is at most {rhat:.3f}, and bulk ESS at least {ess:,.0f}"
+    found = [Finding("pass", f"The sampler converged: {figures}.")]
+    if not all(estimate.convergence.meets_standard for estimate in sampled):
+        text = f"The sampler has nearly converged: {figures}, where the standard is {GOOD_RHAT} and {GOOD_ESS}."
+        longer = 2 * LONGER_RUNS[-1] * options.draws if options.auto else '"auto"'
+        found = [Finding("caution", text, f"Fit again with draws={longer}.")]
     if options.chains == 1:
         found.append(Finding("caution", "One chain cannot show that it missed a mode.", "Fit again with chains=4."))
     return found

@@ -44,6 +44,12 @@ class CrossValidation:
     def fold_scores(self) -> pd.DataFrame:
         return self.predictions.groupby("fold").apply(summarise)
 
+    def cover(self, level: float) -> float:
+        """The share of the readings inside the central predictive interval of this probability."""
+        if not isinstance(level, float) or not 0 < level < 1:
+            raise InputError(f"level must be a probability, such as 0.95, not {level!r}.")
+        return float(((self.predictions["pit"].dropna() - 0.5).abs() < level / 2).mean())
+
     def _table(self) -> pd.DataFrame:
         return pd.DataFrame({"all": self.scores, "extremes": self.extreme_scores}).T
 

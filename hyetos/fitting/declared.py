@@ -84,9 +84,8 @@ class FromDeclaration:
         for index in _tiles(sites.xy, known) if dense and known.size else [known]:
             data = Places.of_sites(scene, sites if index.size == len(sites) else sites[index], request.step)
             rain = self._draw(data, shared, [states[pick] for pick in picks], request.rng)
-            parts.append(
-                (index, replace(Prediction.from_draws(rain[:draws]), members=rain[draws:] if request.members else None))
-            )
+            summary = Prediction.from_draws(rain[:draws], request.levels)
+            parts.append((index, replace(summary, members=rain[draws:] if request.members else None)))
         return Prediction.assemble(parts, len(sites))
 
     def _draw(self, data: Places, shared: set[str], states: list[State], rng: np.random.Generator) -> np.ndarray:

@@ -103,7 +103,7 @@ class Estimate:
 
     def predict(self, sites: Sites, request: Request) -> Prediction:
         if self.dry:
-            return Prediction.dry(len(sites), request.members)
+            return Prediction.dry(len(sites), request.members, request.levels)
         parts = []
         for dropped, index in split_by_gaps(self.model, self.scene, self.dropped, sites):
             estimate = self.without(dropped)

@@ -22,7 +22,7 @@ from hyetos.fitting.estimate import Estimate, derive_seed
 from hyetos.fitting.gaps import describe_step
 from hyetos.fitting.groups import all_groups
 from hyetos.fitting.labelling import at_step, join_steps, step_dataset
-from hyetos.fitting.prediction import Prediction, Request
+from hyetos.fitting.prediction import QUANTILES, Prediction, Request, checked_levels
 from hyetos.fitting.saving import save
 from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, LONGER_RUNS
 from hyetos.inference.sampling import Sampling
@@ -67,6 +67,7 @@ class Fit:
         time: Any = None,
         resolution: float | None = None,
         seed: int | None = None,
+        quantiles: Any = None,
     ) -> xr.Dataset:
         """Predict rain in mm: on a grid the rain itself, at points what a gauge there would read.
 
@@ -83,37 +84,43 @@ class Fit:
             The cell size in km of a grid over the gauges.
         seed
             By default the fit's, so that a prediction repeats.
+        quantiles
+            The probabilities of `precip_quantile`, such as [0.025, 0.975]; by default 0.05, 0.25, 0.5, 0.75 and 0.95.
         """
         if not isinstance(members, int | np.integer):
             raise InputError(f"members must be a whole number, not {members!r}.")
-        target = choose_target(self.scene, at, resolution)
+        target, levels = choose_target(self.scene, at, resolution), checked_levels(quantiles)
         steps = np.arange(self.scene.step_count) if time is None else self.scene.find_steps(time)
         limits.check_result(len(target.sites), steps.size, members)
         seed = self.seed if seed is None else self.model.sampling_options(seed=seed).seed
         shown = track(steps.tolist(), "Predicting", self.sampling.progressbar)
-        rain = join_steps([self.step_dataset(target, step, members, seed) for step in shown])
+        rain = join_steps([self.step_dataset(target, step, members, seed, levels) for step in shown])
         rain.encoding |= as_record([*self.scene.files, *target.files])
         return rain
 
     def estimate_at(self, step: int) -> Estimate:
         return self.estimates[0 if self.model.fits_series else step]
 
-    def predict_step(self, sites: Sites, step: int, members: int, seed: int, joint: bool = True) -> Prediction:
+    def predict_step(
+        self, sites: Sites, step: int, members: int, seed: int, joint: bool = True, levels: np.ndarray = QUANTILES
+    ) -> Prediction:
         times = self.scene.times
         rng = np.random.default_rng(derive_seed(seed, None if times is None else times[step], "predict"))
         return self.estimate_at(step).predict(
-            sites, Request(rng, members, joint, step if self.model.fits_series else 0)
+            sites, Request(rng, members, joint, step if self.model.fits_series else 0, levels)
         )
 
-    def step_dataset(self, target: Target, step: int, members: int, seed: int) -> xr.Dataset:
-        prediction = self.predict_step(target.sites, step, members, seed)
+    def step_dataset(
+        self, target: Target, step: int, members: int, seed: int, levels: np.ndarray = QUANTILES
+    ) -> xr.Dataset:
+        prediction = self.predict_step(target.sites, step, members, seed, levels=levels)
         if members and prediction.members is None:
             warnings.warn(
                 f"{type(self.model).__name__} gives no members. Choose a Bayesian model for them.",
                 DataWarning,
                 stacklevel=2,
             )
-        rain = step_dataset(prediction, target, self.estimate_at(step).convergence if self._sampled else None)
+        rain = step_dataset(prediction, target, self.estimate_at(step).convergence if self._sampled else None, levels)
         rain.attrs |= self.provenance() | {"seed": seed}
         return at_step(rain, self.scene, step)
 

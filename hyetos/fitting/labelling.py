@@ -11,7 +11,7 @@ from hyetos.data.targets import Target
 from hyetos.data.time.intervals import intervals_of, with_intervals
 from hyetos.data.write import cf
 from hyetos.data.write.output import OUTPUT_FORMAT
-from hyetos.fitting.prediction import QUANTILES, Extra, Prediction
+from hyetos.fitting.prediction import Extra, Prediction
 from hyetos.inference.convergence import Convergence
 
 PREDICTION_ATTRS = {
@@ -28,7 +28,9 @@ _CONVERGENCE_NAMES = {
 }
 
 
-def step_dataset(prediction: Prediction, target: Target, convergence: Convergence | None) -> xr.Dataset:
+def step_dataset(
+    prediction: Prediction, target: Target, convergence: Convergence | None, levels: np.ndarray
+) -> xr.Dataset:
     """One step, without a time axis."""
     members = None if prediction.members is None else np.arange(len(prediction.members))
     standard: dict[str, tuple[Any, ...]] = {
@@ -39,7 +41,7 @@ def step_dataset(prediction: Prediction, target: Target, convergence: Convergenc
             "mm",
             "predictive quantile of precipitation",
             "quantile",
-            QUANTILES,
+            levels,
         ),
         "prob_wet": (prediction.prob_wet, "1", "probability of measurable precipitation"),
         "precip": (prediction.members, "mm", "joint draw of precipitation", "member", members),

@@ -57,7 +57,7 @@ def predict_latent(
         mean[row] = one.trend + one.amplitude * field_mean
         sd[row] = np.sqrt(one.amplitude**2 * field_variance + one.white_variance(sites))
         links.append(one.to_rain)
-    result = _summarise(mean, sd, links, 16 if few else 8)
+    result = _summarise(mean, sd, links, 16 if few else 8, request.levels)
     if request.members:
         result.members = np.empty((request.members, len(sites)), np.float32)
         for member, index in enumerate(spread_indices(total if request.joint else components, request.members)):
@@ -76,7 +76,7 @@ def simulate_member(one: LatentDraw, conditioner: Conditioner, sites: Sites, rng
 
 
 def _summarise(
-    mean: np.ndarray, sd: np.ndarray, links: list[Callable[[np.ndarray], np.ndarray]], per_draw: int
+    mean: np.ndarray, sd: np.ndarray, links: list[Callable[[np.ndarray], np.ndarray]], per_draw: int, levels: np.ndarray
 ) -> Prediction:
     components, sites = mean.shape
     count = components * per_draw
@@ -88,5 +88,5 @@ def _summarise(
         chunk = slice(index[0], index[-1] + 1)
         latent = mean[:, None, chunk] + sd[:, None, chunk] * scores
         rain = np.concatenate([link(values) for link, values in zip(links, latent, strict=True)])
-        parts.append((index, Prediction.from_draws(rain)))
+        parts.append((index, Prediction.from_draws(rain, levels)))
     return Prediction.assemble(parts, sites)

@@ -1,22 +1,40 @@
 """What a model is asked to predict, and what it answers, on plain arrays."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from hyetos.errors import InputError
+
 QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_MOST_LEVELS = 199
+
+
+def checked_levels(quantiles: Any) -> np.ndarray:
+    """The probabilities of the quantiles that a user asks for, in rising order."""
+    levels = np.ravel(QUANTILES if quantiles is None else quantiles)
+    if levels.dtype.kind != "f" or not 0 < levels.size <= _MOST_LEVELS or not ((levels > 0) & (levels < 1)).all():
+        raise InputError(
+            f"quantiles must be up to {_MOST_LEVELS} probabilities between 0 and 1, such as [0.025, 0.975] for a 95% "
+            f"interval, not {quantiles!r}."
+        )
+    return np.unique(levels.astype(float))
 
 
 @dataclass(frozen=True)
 class Request:
-    """`step` indexes the times of a series model's scene. Members need be `joint` draws only if it is set."""
+    """`step` indexes the times of a series model's scene. Members need be `joint` draws only if it is set.
+
+    `levels` are the probabilities of the quantiles.
+    """
 
     rng: np.random.Generator
     members: int = 0
     joint: bool = True
     step: int = 0
+    levels: np.ndarray = field(default_factory=QUANTILES.copy)
 
 
 class Extra(NamedTuple):
@@ -41,19 +59,19 @@ class Prediction:
     extras: dict[str, Extra] = field(default_factory=dict)
 
     @classmethod
-    def dry(cls, sites: int, members: int) -> Self:
+    def dry(cls, sites: int, members: int, levels: np.ndarray = QUANTILES) -> Self:
         def zeros(*leading: int) -> np.ndarray:
             return np.zeros((*leading, sites), np.float32)
 
-        return cls(zeros(), zeros(), zeros(QUANTILES.size), zeros(), zeros(members) if members else None)
+        return cls(zeros(), zeros(), zeros(levels.size), zeros(), zeros(members) if members else None)
 
     @classmethod
-    def from_draws(cls, draws: np.ndarray) -> Self:
+    def from_draws(cls, draws: np.ndarray, levels: np.ndarray = QUANTILES) -> Self:
         """Summaries of (draws, sites) amounts, in which dry is exactly zero."""
         ordered = np.ascontiguousarray(draws.T)
         ordered = np.sort(ordered, axis=1)
         count = ordered.shape[1]
-        position = np.clip(QUANTILES * count - 0.5, 0, count - 1)
+        position = np.clip(levels * count - 0.5, 0, count - 1)
         below, above = ordered[:, np.floor(position).astype(int)], ordered[:, np.ceil(position).astype(int)]
         quantiles = (below + (above - below) * (position % 1)).T
         mean = ordered.mean(axis=1)
@@ -64,7 +82,7 @@ class Prediction:
     def from_normal(cls, estimate: np.ndarray, sd: np.ndarray, request: Request, wet_threshold: float) -> Self:
         """A classical estimate with normal errors, clipped at zero. It has no joint members."""
         spread = np.maximum(sd, 1e-12)
-        quantiles = np.maximum(estimate + ndtri(QUANTILES)[:, None] * sd, 0)
+        quantiles = np.maximum(estimate + ndtri(request.levels)[:, None] * sd, 0)
         result = cls(np.maximum(estimate, 0), sd, quantiles, ndtr((estimate - wet_threshold) / spread))
         if request.members and not request.joint:
             draws = estimate + sd * request.rng.standard_normal((request.members, estimate.size))

@@ -71,7 +71,8 @@ def weighted_totals(rain: xr.Dataset, weights: CellWeights, thresholds: np.ndarr
     }
     if "precip" in rain:
         members = depth(rain["precip"])
-        quantiles = members.quantile(QUANTILES, "member", method="hazen", skipna=False)
+        levels = rain["quantile"].values if "quantile" in rain.dims else QUANTILES
+        quantiles = members.quantile(levels, "member", method="hazen", skipna=False)
         quantiles = quantiles.transpose(..., "quantile", "catchment")
         outputs["sd"] = (members.std("member", skipna=False), "mm", "predictive sd of the catchment's depth")
         outputs["quantile"] = (quantiles, "mm", "predictive quantile of the catchment's depth")

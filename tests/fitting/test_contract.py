@@ -94,6 +94,16 @@ def test_points_keep_their_order_and_other_grids_work(name):
 
 
 @every_model
+def test_quantiles_come_at_any_level(name):
+    usual, wider = fitted(name).predict(), fitted(name).predict(quantiles=[0.975, 0.025, 0.5])
+    if "precip_quantile" in usual:
+        assert wider["quantile"].values.tolist() == [0.025, 0.5, 0.975]
+        both = xr.concat([usual["precip_quantile"], wider["precip_quantile"]], "quantile").sortby("quantile")
+        rise = both.diff("quantile").sum(["time", "y", "x"]).values
+        assert (rise >= 0).all() and rise[3] == 0 and rise[-1] > 0
+
+
+@every_model
 def test_a_seed_fixes_the_result_whatever_the_core_count(name):
     again = fit(name, scene_for(name), cores=2)
     xr.testing.assert_identical(again.predict(members=2), fitted(name).predict(members=2))

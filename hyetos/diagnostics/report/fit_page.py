@@ -23,7 +23,8 @@ from hyetos.errors import ConvergenceWarning, DataWarning
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.fit import Fit
-from hyetos.inference.convergence import MAX_RHAT, MIN_ESS
+from hyetos.fitting.registry import MODELS
+from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, MAX_RHAT, MIN_ESS
 
 _MOST_ROWS, _MOST_TRACES, _FEWEST_DRAWS = 24, 8, 8
 _SCORES = {"n": "Readings", "rmse": "RMSE (mm)", "mae": "MAE (mm)", "bias_percent": "Bias (%)", "crps": "CRPS (mm)"}
@@ -72,7 +73,10 @@ def _posterior_sections(fit: Fit, model: BayesianModel, estimate: Estimate) -> d
         divergences = "This sampler follows no trajectories, so it has no divergences."
     chosen = f" These are the {len(listed)} slowest of {len(summary)} quantities." * (len(listed) < len(summary))
     blocks = [
-        page.text(f"R-hat must be at most {MAX_RHAT}, and bulk ESS at least {MIN_ESS}. {divergences}{chosen}"),
+        page.text(
+            f"R-hat should be at most {GOOD_RHAT}, and bulk ESS at least {GOOD_ESS}; a fit fails beyond {MAX_RHAT} or "
+            f"{MIN_ESS}. {divergences}{chosen}"
+        ),
         page.table(listed),
     ]
     captions = (
@@ -151,6 +155,8 @@ def _reproduction(fit: Fit) -> list[Block]:
     options = {"seed": fit.seed} | json.loads(fit.provenance().get("sampling", "{}"))
     arguments = ", ".join(f"{name}={value!r}" for name, value in options.items())
     call = re.sub(r"(^|=)([A-Z]\w+\()", r"\1hy.\2", fit.model.constructor_call())
+    if fit.model.registered_name not in MODELS:
+        call = call.removeprefix("hy.") + "  # your own class"
     readings = ("digest of the readings", digest(fit.scene.readings))
     return [
         page.code(f"import hyetos as hy\n\nmodel = {call}\nfit = model.fit(scene, {arguments})"),

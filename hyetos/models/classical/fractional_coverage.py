@@ -14,7 +14,7 @@ from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
 from hyetos.fitting.contracts import Model
 from hyetos.fitting.drift import chosen_grid
-from hyetos.fitting.prediction import QUANTILES, Prediction, Request
+from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import NonNegative, Positive
 from hyetos.inference.sampling import Groups, Sampling, spread_indices
 from hyetos.models.classical.kriging import Neighbours
@@ -126,7 +126,7 @@ def _as_prediction(estimate: Estimate, limit: float, request: Request) -> Predic
         rain = median * np.exp(-log_sd * ndtri(np.clip(beyond, 1e-12, 1 - 1e-12)))
         return np.where((beyond >= 1) | (rain < limit / 2), 0, rain)
 
-    result = Prediction(np.where(mean < limit, 0, mean), np.sqrt(variance), quantiles(QUANTILES[:, None]), wet)
+    result = Prediction(np.where(mean < limit, 0, mean), np.sqrt(variance), quantiles(request.levels[:, None]), wet)
     if request.members and not request.joint:
         result.members = quantiles(request.rng.random((request.members, mean.size)))
     return result

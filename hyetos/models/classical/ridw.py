@@ -14,7 +14,7 @@ from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
 from hyetos.fitting.contracts import DriftModel
 from hyetos.fitting.drift import drift_layers
-from hyetos.fitting.prediction import QUANTILES, Prediction, Request
+from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import Count, Finite, Positive
 from hyetos.inference.sampling import Groups, Sampling
 from hyetos.spatial.covariance import stretch_matrix
@@ -219,7 +219,7 @@ def _calibrated(
     ordered = np.append(0, np.sort(ratios))
     needed = (wet_threshold - estimate) / np.maximum(spread, 1e-12)
     within = np.interp(np.abs(needed), ordered, np.arange(ratios.size + 1) / (ratios.size + 1), right=1)
-    quantiles = np.maximum(estimate + multiple(QUANTILES)[:, None] * spread, 0)
+    quantiles = np.maximum(estimate + multiple(request.levels)[:, None] * spread, 0)
     result = Prediction(np.maximum(estimate, 0), spread, quantiles, (1 - np.sign(needed) * within) / 2)
     if request.members and not request.joint:
         draws = estimate + spread * multiple(request.rng.random((request.members, estimate.size)))

@@ -94,7 +94,7 @@ class Predictor:
         draws, scores = spread_indices(total, count), rng.permutation(ndtri((np.arange(count) + 0.5) / count))
         support_sd, scores = self._support_sd(draws, 1, rng), scores[:, None].astype(np.float32)
         chunks = np.array_split(np.arange(known), known * count // _CHUNK_VALUES + 1)
-        parts = [(self._known[part], self._summary(draws, part, support_sd, scores)) for part in chunks]
+        parts = [(self._known[part], self._summary(draws, part, support_sd, scores, request.levels)) for part in chunks]
         result = Prediction.assemble(parts, self._size)
         if request.members:
             result.members = np.full((request.members, self._size), np.nan, np.float32)
@@ -104,13 +104,15 @@ class Predictor:
                 result.members[np.ix_(batch, self._known)] = members
         return result
 
-    def _summary(self, draws: np.ndarray, part: np.ndarray, support_sd: np.ndarray, scores: np.ndarray) -> Prediction:
+    def _summary(
+        self, draws: np.ndarray, part: np.ndarray, support_sd: np.ndarray, scores: np.ndarray, levels: np.ndarray
+    ) -> Prediction:
         centre = self._centre(draws, part)
         if self._field_alone:
-            return Prediction.from_draws(np.maximum(centre, 0))
+            return Prediction.from_draws(np.maximum(centre, 0), levels)
         scatter = self._error.scatter(draws, part)
         noise = scatter.deviation + np.hypot(scatter.unseen_sd, support_sd) * scores
-        summary = Prediction.from_draws(self._rain(centre, noise, np.hypot(scatter.total_sd, support_sd), part))
+        summary = Prediction.from_draws(self._rain(centre, noise, np.hypot(scatter.total_sd, support_sd), part), levels)
         if self.design.local:
             summary.mean = np.mean(np.maximum(centre, 0) ** 2, axis=0)
         return summary

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from hyetos.data.scene import Observations, Scene
 from hyetos.data.sites import Sites
-from hyetos.fitting.prediction import QUANTILES, Extra, Prediction, Request
+from hyetos.fitting.prediction import Extra, Prediction, Request
 from hyetos.inference.intervals import normal_interval_logp
 from hyetos.inference.sampling import Groups, Trace, flat_draws, spread_indices
 from hyetos.models.satellites.design import Design, Frame, positions
@@ -24,6 +24,7 @@ _FEW_SITES = 2000
 _CHUNK_VALUES = 2**21
 _LATTICE = np.array([0.7548776662466927, 0.5698402909980532])  # powers of the plastic number fill a square evenly
 
+_SENSOR_LEVELS = (0.05, 0.5, 0.95)
 _OUTPUTS = {
     "potential_rain": ("mm", "posterior median of the potential rain, exp(Y)"),
     "expected_rain": ("mm", "posterior mean of the expected rain, P(rain) exp(Y)"),
@@ -131,18 +132,18 @@ class Predictive:
     def rain(self, sites: Sites, request: Request) -> Prediction:
         """The rain, or at gauge-like sites a new reading by the reference sensor."""
         indices, score, noise, uniform = self._points(sites)
-        parts = []
+        parts, levels = [], np.append(request.levels, _SENSOR_LEVELS)
         for chunk, exact in self.locals(sites, indices, len(score)):
             local = Local(*(part.astype(np.float32) for part in exact))
             values = local.mean + np.sqrt(local.variance) * score
             chances = [local.chance(number, values) for number in range(len(self.sensors))]
             readings = [
-                _summary(chance, self.millimetres(local.log_reading(number, values, noise)), uniform)
+                _summary(chance, self.millimetres(local.log_reading(number, values, noise)), uniform, levels)
                 for number, chance in enumerate(chances)
             ]
             potential = self.millimetres(values)
-            expected = Prediction.from_draws(_flat(chances[0] * potential))
-            lower, _, median, _, upper = np.stack([np.asarray(one.quantiles) for one in readings], axis=1)
+            expected = Prediction.from_draws(_flat(chances[0] * potential), request.levels)
+            lower, median, upper = np.stack([np.asarray(one.quantiles)[-3:] for one in readings], axis=1)
             maps = {
                 "potential_rain": np.median(_flat(potential).T, axis=1),
                 "expected_rain": expected.mean,
@@ -155,12 +156,13 @@ class Predictive:
                 "sensor_median": median,
                 "sensor_upper": upper,
             }
-            part = readings[0] if sites.gauge_like else _summary(chances[0], potential, uniform)
+            part = readings[0] if sites.gauge_like else _summary(chances[0], potential, uniform, levels)
+            part.quantiles = np.asarray(part.quantiles)[:-3]
             for name, values in maps.items():
                 if name.startswith("sensor"):
                     part.extras[name] = self._by_sensor(values, name)
                 else:
-                    axis = ("quantile", QUANTILES) if values.ndim > 1 else ()
+                    axis = ("quantile", request.levels) if values.ndim > 1 else ()
                     part.extras[name] = Extra(values, *_OUTPUTS[name], *axis)
             parts.append((chunk, part))
         result = Prediction.assemble(parts, len(sites))
@@ -194,7 +196,11 @@ class Predictive:
             values = local.mean + np.sqrt(local.variance) * score
             chance, amount = local.chance(sensor, values), self.millimetres(local.log_reading(sensor, values, noise))
             pool = _resample(_flat(amount), _flat(chance)) if given_wet else _flat(amount * (uniform < chance))
-            part = Prediction.from_draws(pool) if given_wet else _summary(chance, amount, uniform)
+            part = (
+                Prediction.from_draws(pool, request.levels)
+                if given_wet
+                else _summary(chance, amount, uniform, request.levels)
+            )
             picks = request.rng.integers(len(pool), size=(request.members, chunk.size))
             part.members = np.take_along_axis(pool, picks, axis=0)
             parts.append((chunk, part))
@@ -229,12 +235,12 @@ def _flat(values: np.ndarray) -> np.ndarray:
     return values.reshape(-1, values.shape[-1])
 
 
-def _summary(chance: np.ndarray, amount: np.ndarray, uniform: np.ndarray) -> Prediction:
+def _summary(chance: np.ndarray, amount: np.ndarray, uniform: np.ndarray, levels: np.ndarray) -> Prediction:
     """Moments from the chances themselves, which is less noisy than from the wet and dry outcomes."""
     weighted = _flat(chance * amount)
     mean = weighted.mean(axis=0)
     sd = np.sqrt(np.maximum((weighted * _flat(amount)).mean(axis=0) - mean**2, 0))
-    quantiles = Prediction.from_draws(_flat(amount * (uniform < chance))).quantiles
+    quantiles = Prediction.from_draws(_flat(amount * (uniform < chance)), levels).quantiles
     return Prediction(mean, sd, quantiles, _flat(chance).mean(axis=0))
 
 

@@ -11,7 +11,7 @@ from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.drift import chosen_grid
 from hyetos.fitting.field_priors import EXTENT
 from hyetos.fitting.places import Places
-from hyetos.fitting.prediction import QUANTILES, Prediction, Request
+from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.distributions.bounded import BOUNDED_KINDS
 from hyetos.inference.links import HeldOutNormal, Link
 from hyetos.inference.priors import Prior, Priors
@@ -134,12 +134,10 @@ class VaryingBias(BayesianModel):
     def _from_gauges(self, step: Scene, sites: Sites, request: Request) -> Prediction:
         readings = step.observations().precip
         if readings.size == 0:
-            nothing = np.full((max(request.members, QUANTILES.size), len(sites)), np.nan)
-            return replace(
-                Prediction.from_draws(nothing), members=nothing[: request.members] if request.members else None
-            )
+            nothing = np.full((request.members or 1, len(sites)), np.nan)
+            return replace(Prediction.from_draws(nothing, request.levels), members=nothing if request.members else None)
         if not readings.any():
-            return Prediction.dry(len(sites), request.members)
+            return Prediction.dry(len(sites), request.members, request.levels)
         model, bare, groups = self._gauges_alone(step, Sampling(seed=int(request.rng.integers(2**31)), chains=1))
         return model.predict_sites(bare, groups, sites, request)
 

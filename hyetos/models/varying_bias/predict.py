@@ -83,7 +83,7 @@ class StepPredictor:
                 corrected = satellite * np.exp(level + sd * bias.simulate(*conditions, lasting))
                 result.members[member] = simulate_member(self._latent(index, corrected), residual, sites, request.rng)
         if self._scene.is_dry():
-            result = Prediction.dry(len(sites), request.members)
+            result = Prediction.dry(len(sites), request.members, request.levels)
         factor = np.exp(self.power * log_factor_sum / len(summed))
         result.extras["bias_factor"] = Extra(factor, "1", "factor by which the grid is multiplied")
         return result
