@@ -1,6 +1,5 @@
 """The command line: it parses, calls and prints. Heavy imports wait until a command runs."""
 
-import logging
 import signal
 import sys
 import warnings
@@ -9,12 +8,12 @@ from typing import Any
 
 import typer
 
-from hyetos import signals
 from hyetos.cli.compare import compare
 from hyetos.cli.demo import demo
 from hyetos.cli.merge import merge
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.fitting.registry import DEFAULT_MODEL, MODELS
+from hyetos.signals import TERMINATING, Stopped, stopping
 
 app = typer.Typer(
     help="Rainfall maps with honest uncertainty, from gauges, radar, satellites and terrain.",
@@ -25,6 +24,15 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(merge)
 app.command()(compare)
+
+
+@app.callback()
+def _quiet_logs(context: typer.Context) -> None:
+    # Dask and asyncio log a traceback for every connection or task that a failure cuts off.
+    import logging
+
+    logging.disable(logging.ERROR)
+    context.call_on_close(partial(logging.disable, logging.NOTSET))
 
 
 @app.command()
@@ -53,16 +61,12 @@ def _show_once(shown: set[str], message: Warning | str, category: type[Warning],
 def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = partial(_show_once, set())
-        # Dask and asyncio log a traceback for every connection or task that a failure cuts off.
-        logging.disable(logging.ERROR)
         try:
-            with signals.stopping([signal.SIGINT, *signals.TERMINATING]):
+            with stopping([signal.SIGINT, *TERMINATING]):
                 app(arguments, prog_name="hyetos")
-        except signals.Stopped as stop:
+        except Stopped as stop:
             print(f"Stopped by {stop.signal.name}.", *getattr(stop, "__notes__", ()), file=sys.stderr)
             sys.exit(stop.code)
         except (InputError, OSError) as error:
             print(f"Error: {error}", *getattr(error, "__notes__", ()), file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)
-        finally:
-            logging.disable(logging.NOTSET)
