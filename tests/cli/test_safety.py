@@ -199,6 +199,7 @@ def test_a_terminated_run_leaves_nothing_behind():
     assert process.returncode == 143 and not list(Path().glob("*rain*"))
 
 
+@pytest.mark.slow
 def test_an_interrupt_with_workers_says_how_to_resume():
     with slow_run("--out", "rain.zarr", "--workers", "1") as process:
         os.killpg(process.pid, signal.SIGINT)

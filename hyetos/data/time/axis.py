@@ -30,6 +30,8 @@ class TimeAxis:
 def period_between(start: np.ndarray, end: np.ndarray) -> float | None:
     """The one period that all the bounds span, if there is one."""
     lengths = np.unique((end - start) / periods.SECOND)
+    if np.isin(lengths - periods.DAY, (-periods.HOUR, 0, periods.HOUR)).all():
+        return periods.DAY
     if lengths.size == 1 and 0 < lengths[0] <= 10 * periods.DAY:
         return float(lengths[0])
     for period in (periods.MONTH, periods.YEAR, periods.DEKAD, periods.PENTAD):
@@ -40,15 +42,19 @@ def period_between(start: np.ndarray, end: np.ndarray) -> float | None:
     if lengths.size == 1:
         return float(lengths[0]) if lengths[0] > 0 else None
     usual = float(np.quantile((end - start) / periods.SECOND, 0.5, method="nearest"))
-    candidates = (periods.DAY, periods.MONTH, periods.YEAR, periods.DEKAD, periods.PENTAD, usual)
+    candidates = (periods.MONTH, periods.YEAR, periods.DEKAD, periods.PENTAD, usual)
     return next((period for period in candidates if periods.spans(lengths, period)), None)
 
 
-def bounded_axis(times: np.ndarray, dimension: str | None, start: np.ndarray, end: np.ndarray) -> TimeAxis:
+def bounded_axis(times: np.ndarray, dimension: str | None, start: np.ndarray, end: np.ndarray, source: str) -> TimeAxis:
     """The axis of steps whose source states their starts and ends."""
     # An end such as 23:59:59 means the next full minute.
     end = np.where((end - start) % periods.span(60) == periods.span(59), end + periods.SECOND, end)
-    period = period_between(start, end)
+    period, steps = period_between(start, end), np.unique(np.stack([start, end], axis=1).astype(np.int64), axis=0)
+    if ((steps[1:, 0] < steps[:-1, 1]) & ((period is None) | (steps[1:, 0] == steps[:-1, 0]))).any():
+        raise InputError(
+            f"The steps of {source} overlap and differ in length, as running totals do. Take the differences first."
+        )
     if period is None:
         return TimeAxis(times, dimension)
     if period > periods.DAY:
@@ -94,5 +100,5 @@ def read_time_axis(data: xr.Dataset, name: str | None, source: str, options: Opt
         return TimeAxis(times, dimension)
     if any("period_basis" in each.attrs for each in (data, *data.data_vars.values())):
         return TimeAxis(times, dimension, bounds=Intervals(*edges))  # read before: its attributes say what is stated
-    axis = bounded_axis(times, dimension, *edges)
+    axis = bounded_axis(times, dimension, edges[0], edges[1], source)
     return axis if axis.label or "start_time" not in data.variables else TimeAxis(times, dimension)

@@ -44,7 +44,9 @@ class Intervals(NamedTuple):
             return None
         if (times == self.start).all() or (times == self.end).all():
             return "start" if times[0] == self.start[0] else "end"
-        return "middle" if ((self.start <= times) & (times <= self.end)).all() else None
+        # A day may go by the date on which it starts.
+        earliest = np.where(self.seconds >= DAY - HOUR, self.start.astype("datetime64[D]"), self.start)
+        return "middle" if ((earliest <= times) & (times <= self.end)).all() else None
 
 
 def default_label(period: float | None) -> str:
@@ -69,6 +71,8 @@ def _from_wall_clock(wall: np.ndarray, zone: dt.tzinfo) -> np.ndarray:
 
 def from_stamps(times: np.ndarray, period: float, label: str | None, zone: dt.tzinfo | None = None) -> Intervals:
     """The steps that sorted times mark. Steps above an hour follow the clocks of the zone."""
+    if label is None and period == DAY and zone is None and are_dates((times + span(60)).astype("datetime64[m]")):
+        times = times.astype("datetime64[D]").astype(times.dtype)  # 23:59 closes its own date
     label = label or default_label(period)
     if zone is None or period <= HOUR:
         start, end = periods.step_bounds(times, period, label)

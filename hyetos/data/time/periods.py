@@ -122,6 +122,9 @@ def step_bounds(times: np.ndarray, period: float, label: str | None) -> tuple[np
         hour = (times - dates) * ((enclosing(times, period)[0] == dates) & (label != "middle"))
         start, end = enclosing(times - hour - SECOND * (label == "end"), period)
         return start + hour, end + hour
+    if (months := round(period / MONTH)) > 1 and abs(period - months * MONTH) < 1 and label != "middle":
+        other = (pd.DatetimeIndex(times) + pd.DateOffset(months=-months if label == "end" else months)).to_numpy()
+        return (other, times) if label == "end" else (times, other)
     start = times - span(period * {"end": 1, "middle": 0.5}.get(label or "", 0))
     return start, start + span(period)
 

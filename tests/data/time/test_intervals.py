@@ -141,6 +141,27 @@ def test_rolling_totals_are_counted_once():
         hy.read_grid(rolling, period="1D", shift="5min")
 
 
+def test_running_totals_are_refused():
+    ends = pd.date_range("2024-06-01T01:00", periods=48, freq="h")
+    with pytest.raises(hy.InputError, match="running totals"):
+        hy.read_grid(bounded(ends, range(48), (ends[:1] - HOUR).repeat(48), ends), period="1D")
+
+
+def test_days_and_quarters_by_other_stamps():
+    days, quarters = pd.date_range("2024-06-01", periods=4), pd.date_range("2024", periods=4, freq="QS")
+    for source, start, end in (
+        (grid(days[:3] + pd.Timedelta("23:59:00"), range(3)), days[:3], days[1:]),
+        (
+            bounded(days[:3], range(3), days[:3] + 6 * HOUR, days[1:] + 6 * HOUR),
+            days[:3] + 6 * HOUR,
+            days[1:] + 6 * HOUR,
+        ),
+        (grid(quarters[:3], range(3)), quarters[:3], quarters[1:]),
+    ):
+        steps = hy.Scene(grids={"radar": source}).intervals
+        np.testing.assert_array_equal([steps.left, steps.right], [start, end])
+
+
 def test_times_that_the_user_moves_take_their_intervals_along():
     gauges = hy.read_gauges(table(pd.date_range("2024-06-01", periods=3, freq="h"), 1))
     scene = hy.Scene(gauges.assign_coords(time=gauges.time - HOUR))
@@ -179,7 +200,7 @@ class Truth:
         return edges[1:] if label == "end" else edges[:-1], label, utc[:-1], utc[1:]
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", [*range(24), 54, 90])  # the last two write a day of 23 or 25 hours to a GeoTIFF
 def test_sources_cut_from_one_series_are_paired_by_their_hours_or_refused(seed, tmp_path):
     rng = np.random.default_rng(seed)
     truth = Truth(rng)

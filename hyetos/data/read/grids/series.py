@@ -15,6 +15,7 @@ from hyetos.data.read.files import list_sources, name_of_several
 from hyetos.data.read.grids.source import Layer, Role, looks_like_rain, open_layer
 from hyetos.data.read.origins import as_record, files_of
 from hyetos.data.time import intervals, periods
+from hyetos.data.time.axis import period_between
 from hyetos.data.time.parse import parse_times, show, time_in_name
 from hyetos.data.time.summing import to_period
 from hyetos.data.units import (
@@ -159,7 +160,7 @@ def _own_times(layers: list[Layer]) -> np.ndarray | None:
     return times
 
 
-def _own_bounds(layers: list[Layer], order: np.ndarray) -> intervals.Intervals | None:
+def _own_bounds(layers: list[Layer], order: Any) -> intervals.Intervals | None:
     bounds = [layer.time.bounds for layer in layers if layer.time.bounds]
     if len(bounds) < len(layers):
         return None
@@ -168,6 +169,8 @@ def _own_bounds(layers: list[Layer], order: np.ndarray) -> intervals.Intervals |
 
 def _stated_period(layers: list[Layer]) -> float | None:
     stated = {layer.time.period: layer.source for layer in layers if layer.time.period}
+    if len(stated) > 1 and (bounds := _own_bounds(layers, slice(None))) and (common := period_between(*bounds)):
+        return common  # months and their parts differ in length
     if stated and not periods.same_period(min(stated), max(stated)):
         raise InputError(
             f"{stated[min(stated)]} has a period of {periods.describe(min(stated))} and {stated[max(stated)]} one "

@@ -278,7 +278,7 @@ def gauges_from_table(table: Table, listed: xr.Dataset | None, options: Options)
     steps = pd.DataFrame({"start": start, "end": end}, times).groupby(level=0).first()
     if not np.array_equal(steps.index, gauges.indexes.get("time", ())):
         return gauges
-    axis = bounded_axis(gauges["time"].values, "time", steps["start"].to_numpy(), steps["end"].to_numpy())
+    axis = bounded_axis(gauges["time"].values, "time", steps["start"].to_numpy(), steps["end"].to_numpy(), table.source)
     return gauges.assign_coords(axis.bounds.coords).assign_attrs(axis.attrs) if axis.bounds and axis.label else gauges
 
 
