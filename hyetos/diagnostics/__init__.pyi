@@ -5,5 +5,6 @@ from .fusion_loss import compare_errors as compare_errors
 from .gamma_choice import choose_gamma as choose_gamma
 from .panels import plot_model as plot_model
 from .reductions import percent_reductions as percent_reductions
+from .residuals import residual_summary as residual_summary
 from .trust import verdict as verdict
 from .variograms import plot_variograms as plot_variograms

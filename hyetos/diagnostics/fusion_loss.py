@@ -1,6 +1,7 @@
 """The balanced loss of a robust fusion (Gelfand and Ghosh 1998; Waken 2016, equation 5.9 and table 5.2)."""
 
 from dataclasses import replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -8,28 +9,35 @@ import pandas as pd
 
 from hyetos.data.scene import Scene
 from hyetos.errors import InputError
-from hyetos.fitting.drift import to_rain
 from hyetos.fitting.fit import Fit
-from hyetos.inference.sampling import flat_draws
+from hyetos.fitting.prediction import Request
 from hyetos.models.fusion.design import Design
 from hyetos.models.fusion.model import RobustFusion
 
+_FEWEST_MEMBERS = 1000
+
 
 def lattice_rain(fit: Fit) -> tuple[Design, np.ndarray]:
-    """The lattice of a one-step fit, and (draws, cells) of its rain in mm, with the point mass at zero."""
+    """The lattice of a one-step fit, and (draws, cells) of its rain in mm, with every error that `predict` includes."""
     if not isinstance(fit.model, RobustFusion):
         raise InputError(f"This needs a fit of RobustFusion, not of {type(fit.model).__name__}.")
     fit.scene.require_one_step()
     estimate = fit.estimate_at(0)
     if estimate.dry:
         raise InputError("The step is dry everywhere, so nothing was sampled. Choose a step with rain.")
-    design = fit.model.design(estimate.seen, estimate.groups)
-    return design, to_rain(flat_draws(estimate.groups["posterior"])["field"].astype(float), design.scale, 0.0)
+    design, sizes = fit.model.design(estimate.seen, estimate.groups), estimate.groups["posterior"].sizes
+    draws = sizes["chain"] * sizes["draw"]
+    request = Request(np.random.default_rng(fit.seed), draws * ceil(_FEWEST_MEMBERS / draws), joint=False)
+    if estimate.predictor is fit.model:
+        rain = fit.model.predict_cells(estimate.seen, estimate.groups, request)
+    else:
+        rain = estimate.predict(design.centres, request)
+    return design, np.asarray(rain.members, float)
 
 
 def balanced_loss(fit: Fit, regret: float = 1.0) -> pd.Series:
-    """In mm²: P, the cells' mean posterior variance; G, the mean squared gap between a gauge and its cell's
-    posterior median; and the `loss` P + regret × G. `width95` is the mean length of the 95% intervals in mm.
+    """In mm²: P, the cells' mean predictive variance; G, the mean squared gap between a gauge and its cell's
+    predictive median; and the `loss` P + regret × G. `width95` is the mean length of the 95% intervals in mm.
 
     G uses the gauges that were fitted, so the loss is no substitute for `cross_validate`.
     """

@@ -42,10 +42,10 @@ def adapt(factor: np.ndarray, direction: np.ndarray, log_ratio: float, rate: flo
 
 
 @cache
-def tail_prior_table() -> np.ndarray:
+def tail_prior_table(upper: float, alpha: float) -> np.ndarray:
     """The PC prior's log density of log(ν − 2), for `log_prior_of_tail`."""
     tails = np.arange(_LOWEST_TAIL, _HIGHEST_TAIL, _TAIL_SPACING)
-    return pc_prior.log_density(2 + np.exp(tails)) + tails
+    return pc_prior.log_density(2 + np.exp(tails), upper, alpha) + tails
 
 
 @njit(cache=True, nogil=True)

@@ -1,4 +1,7 @@
-"""The robust fusion model in PyMC."""
+"""The robust fusion model in PyMC: equations 5.1 to 5.7 of Waken (2016).
+
+The log variances and the correlated error are held as standard scores.
+"""
 
 from typing import Any
 
@@ -6,41 +9,86 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from hyetos.fitting.declared import added_trend
+from hyetos.fitting.places import Places
+from hyetos.inference.distributions.gaussian_rain import ConditionedField
 from hyetos.inference.distributions.icar import ICAR
-from hyetos.inference.distributions.pc_distribution import PCDegreesOfFreedom
-from hyetos.models.fusion.sampler.kernel import FusionProblem
+from hyetos.inference.links import Link
+from hyetos.models.fusion.design import Design
+from hyetos.models.fusion.sampler.kernel import JITTER, FusionProblem
 
 
-def declare(problem: FusionProblem, coords: dict[str, np.ndarray]) -> Any:
-    """Equations 5.1 to 5.7 of Waken (2016), with the log variances and the correlated error as standard scores."""
-    prior, (eigenvalues, eigenvectors) = problem.prior, problem.spectrum
-    # NUTS cannot start on the input itself, where the errors' density has a cusp.
-    start = problem.input + 0.01 * (problem.input.std() or 1) * np.cos(np.arange(problem.input.size))
-    with pm.Model(coords=coords) as model:
-        field_variance = pm.InverseGamma("field_variance", *prior.field_variance)
-        field = ICAR("field", problem.lattice, pt.sqrt(field_variance), dims="cell", initval=start)
+def declare(design: Design, data: Places, input_mm: np.ndarray | None) -> pm.Model:
+    """`input_mm` is the input at places that are not the gauges, in the default form."""
+    problem, priors = design.problem, design.problem.priors
+    with pm.Model(coords=design.coords) as model:
+        field_sd = pt.sqrt(priors["field_variance"].declare("field_variance"))
+        field = ICAR("field", problem.lattice, field_sd, centre=_smoothed(problem), dims="cell")
 
-        alpha0, alpha1 = pm.Normal("alpha0", *prior.alpha0), pm.Normal("alpha1", *prior.alpha1)
+        alpha0, alpha1 = priors["alpha0"].declare("alpha0"), priors["alpha1"].declare("alpha1")
         input_sd = pt.exp((alpha0 + alpha1 * field + pm.Normal("variance_score", dims="cell")) / 2)
-        input_nu = PCDegreesOfFreedom("input_nu") if problem.input_t else None
-        _observe("input", input_nu, field, input_sd, observed=problem.input, dims="cell")
+        if problem.input_t:
+            nu = priors["input_nu"].declare("input_nu")
+            pm.StudentT("input", nu=nu, mu=field, sigma=input_sd, observed=problem.input, dims="cell")
+        else:
+            pm.Normal("input", field, input_sd, observed=problem.input, dims="cell")
 
-        support_variance = pm.InverseGamma("support_variance", *prior.support_variance)
-        typical = prior.support_variance[1] / prior.support_variance[0]
-        variance = pm.InverseGamma("gauge_variance", *prior.gauge_variance, initval=typical)
-        gauge_nu = None if problem.gauge_errors == "normal" else PCDegreesOfFreedom("gauge_nu")
-        if gauge_nu is not None and problem.gauge_errors == "joint":
-            variance, gauge_nu = variance / pm.Gamma("gauge_weight", gauge_nu / 2, gauge_nu / 2), None
-        root = eigenvectors * np.sqrt(eigenvalues)
-        correlated = pt.sqrt(variance) * pt.dot(root, pm.Normal("error_score", dims="mode"))
-        mean = field[problem.cell] + problem.amplitude * correlated
-        gauge_sd = problem.amplitude * pt.sqrt(support_variance)
-        _observe("precip", gauge_nu, mean, gauge_sd, observed=problem.readings, dims="station")
+        support_sd, correlated_sd, gauge_nu = declare_gauge_errors(problem)
+        error = pt.dot(problem.error_root, pm.Normal("error_score", dims="mode"))
+        added = added_trend(data)[0]
+        if data.precip is not None:
+            mean = field[problem.cell] + added[design.used] + problem.amplitude * correlated_sd * error
+            observe_gauges(design, mean, support_sd, gauge_nu)
+            return model
+
+        cell, known = design.blocks.locate(data.sites, design.means)
+        detail, amplitude = design.within_cell(cell, None if input_mm is None else np.nan_to_num(input_mm))
+        latent = field[cell] + detail + added
+        if design.local or data.sites.gauge_like:
+            xy, range_km = design.gauges.sites.xy, design.error_correlation.range_km
+            error = ConditionedField("error", xy, data.xy, range_km, error, JITTER, "exponential")
+            own = _scatter(0, support_sd, *(gauge_nu if data.sites.gauge_like else ()), size=len(data))
+            latent += amplitude * (correlated_sd * error + own)
+        known = known if input_mm is None else np.isfinite(input_mm)
+        pm.Deterministic("precip", pt.where(known, design.link.rain(latent, pt), np.nan))
     return model
 
 
-def _observe(name: str, nu: Any, mean: Any, sd: Any, **data: Any) -> None:
-    if nu is None:
-        pm.Normal(name, mean, sd, **data)
-    else:
-        pm.StudentT(name, nu=nu, mu=mean, sigma=sd, **data)
+def _smoothed(problem: FusionProblem) -> np.ndarray:
+    """A start for the field. The input itself is the neck of a funnel, in which the errors' variances vanish."""
+    adjacency = problem.lattice.adjacency
+    ripple = 0.01 * (problem.input.std() or 1) * np.cos(np.arange(problem.input.size))
+    return 0.7 * problem.input + 0.3 * (adjacency @ problem.input) / adjacency.sum(axis=1) + ripple
+
+
+def declare_gauge_errors(problem: FusionProblem) -> tuple[Any, Any, tuple[Any, ...]]:
+    """The scales of the independent and of the correlated error, and the first one's ν if it has one."""
+    support, variance = (problem.priors[name].declare(name) for name in ("support_variance", "gauge_variance"))
+    nu = () if problem.gauge_errors == "normal" else (problem.priors["gauge_nu"].declare("gauge_nu"),)
+    if problem.gauge_errors == "joint":
+        variance, nu = variance / pm.Gamma("gauge_weight", nu[0] / 2, nu[0] / 2), ()
+    return pt.sqrt(support), pt.sqrt(variance), nu
+
+
+def observe_gauges(design: Design, mean: Any, support_sd: Any, nu: tuple[Any, ...]) -> None:
+    """`precip` in mm, whose latent values scatter about `mean` plus the input's detail."""
+    link: Link = design.link
+
+    def draw(*parameters: Any) -> Any:
+        return link.rain(_scatter(*parameters[:-1], size=parameters[-1]), pt)
+
+    def logcdf(value: Any, *parameters: Any) -> Any:
+        return pm.logcdf(_scatter(*parameters), link.latent(value, pt))
+
+    def logp(value: Any, *parameters: Any) -> Any:
+        density = pm.logp(_scatter(*parameters), link.latent(value, pt)) + link.log_slope(value, pt)
+        return pt.switch(value < link.wet_threshold, logcdf(value, *parameters), density) if link.censored else density
+
+    pm.CustomDist(
+        "precip", mean + design.detail, design.amplitude * support_sd, *nu, dist=draw, logp=logp, logcdf=logcdf,
+        observed=design.gauges.precip, dims="station",
+    )  # fmt: skip
+
+
+def _scatter(mean: Any, sd: Any, *nu: Any, size: Any = None) -> Any:
+    return pm.StudentT.dist(*nu, mu=mean, sigma=sd, size=size) if nu else pm.Normal.dist(mean, sd, size=size)

@@ -1,6 +1,7 @@
 """A scene and its input as the sampler's problem, in the default form or the thesis's."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,32 +10,35 @@ from scipy.spatial.distance import cdist
 from hyetos.data.scene import Observations, Scene
 from hyetos.errors import InputError
 from hyetos.fitting.drift import Scale, to_scale
+from hyetos.inference.links import Link
+from hyetos.inference.priors import Quantity
+from hyetos.models.fusion import priors
 from hyetos.models.fusion.blocks import Blocks
-from hyetos.models.fusion.sampler.kernel import FusionPrior, FusionProblem, GaugeErrors
-from hyetos.models.fusion.square_roots import match_moments
+from hyetos.models.fusion.sampler.kernel import FusionProblem
+from hyetos.models.fusion.square_roots import ErrorScale
 from hyetos.spatial.covariance import Correlation, correlation
 from hyetos.spatial.rook_lattice import Lattice
 
+if TYPE_CHECKING:
+    from hyetos.models.fusion.model import RobustFusion
+
 _RANGE_SHARE = 0.6  # of the largest distance between gauges
 _STEEPNESS_FLOOR = 0.1  # of the mean squared difference between neighbours
-_DRY_VARIANCE = 0.15  # the gauges' error variance where the input is dry, against 1.15 in typical rain
 _SMALLEST_VARIANCE = 1e-4
 
 
 class Design:
     """`used` marks the gauges that the lattice can explain: those with an input."""
 
-    def __init__(
-        self, scene: Scene, blocks: Blocks, constant: xr.Dataset, local: bool, input_t: bool, gauge_errors: GaugeErrors
-    ) -> None:
-        self.blocks, self.means, self.local = blocks, constant["input"].assign_attrs(blocks.axes.attrs), local
-        self._input_t, self._gauge_errors = input_t, gauge_errors
-        self.scale: Scale = "sqrt" if local else "identity"
+    def __init__(self, model: "RobustFusion", scene: Scene, blocks: Blocks, constant: xr.Dataset) -> None:
+        self.blocks, self.means = blocks, constant["input"].assign_attrs(blocks.axes.attrs)
+        self._model, self.local = model, model.form == "local"
+        self.scale: Scale = "sqrt" if self.local else "identity"
         self.mask = np.isfinite(self.means.values)
         self.input = to_scale(self.means.values[self.mask], self.scale)
         gauges = scene.observations()
         cell, self.used = blocks.locate(gauges.sites, self.means)
-        if local:
+        if self.local:
             held_out = constant["held_out_input"].sel(station=gauges.station).values
             self.used = np.isfinite(held_out)
         if self.used.sum() < 2:
@@ -44,13 +48,31 @@ class Design:
             )
         self.gauges = Observations(gauges.station[self.used], gauges.sites[self.used], gauges.precip[self.used])
         self.cell = cell[self.used]
-        self.input_detail, self.amplitude = self.within_cell(self.cell, held_out[self.used] if local else None)
-        self.detail, self.inflation = self.input_detail, 1.0
-        if local:
-            # An input that is right on average in mm exceeds the readings on average in square roots.
-            root = np.sqrt(held_out[self.used])
-            expected, self.inflation = match_moments(np.sqrt(self.gauges.precip), root, self.amplitude)
-            self.detail = self.input_detail + expected - root
+        self._constant, self.held_out = constant, held_out[self.used] if self.local else None
+        self.detail, self.amplitude = self.at_gauges()
+
+    def at_gauges(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.within_cell(self.cell, self.held_out)
+
+    @cached_property
+    def error_scale(self) -> ErrorScale:
+        """It is fitted once, and saved with the draws, to which it gives their meaning."""
+        if "error_scale" in self._constant:
+            return ErrorScale(*self._constant["error_scale"].values.tolist())
+        roots = np.sqrt(self.gauges.precip), np.sqrt(np.asarray(self.held_out))
+        return ErrorScale.fit(*roots, self.typical_root, np.sqrt(self.gauges.wet_threshold))
+
+    @property
+    def constant_data(self) -> xr.Dataset:
+        if not self.local:
+            return self._constant
+        scale = xr.DataArray(list(self.error_scale), {"error_term": list(ErrorScale._fields)})
+        return self._constant.assign(error_scale=scale)
+
+    @property
+    def link(self) -> Link:
+        """The thesis takes every reading as a number. By default a dry one is a bound."""
+        return Link(self.scale, self.gauges.wet_threshold, censored=self.local)
 
     @cached_property
     def typical_root(self) -> float:
@@ -59,11 +81,15 @@ class Design:
         return float(np.sqrt(max((rain**2).sum() / (rain.sum() or 1), self.gauges.resolution)))
 
     def within_cell(self, cell: np.ndarray, input_mm: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """How the input at some places departs from their cells', and the amplitude of the errors there."""
+        """How the centre at some places departs from their cells' input, and the amplitude of the errors there."""
         if input_mm is None:
             return np.zeros(cell.size), np.ones(cell.size)
         root = np.sqrt(input_mm)
-        return root - self.input[cell], np.sqrt(_DRY_VARIANCE + root / self.typical_root)
+        return self.error_scale.centre(root) - self.input[cell], self.error_scale.amplitude(root)
+
+    @cached_property
+    def centres(self) -> Sites:
+        return Sites.of_grid(self.means, self.gauges.sites.plane)[self.mask.ravel()]
 
     @cached_property
     def _distances(self) -> np.ndarray:
@@ -81,37 +107,40 @@ class Design:
 
     @cached_property
     def problem(self) -> FusionProblem:
-        lattice, readings = Lattice.of_mask(self.mask), to_scale(self.gauges.precip, self.scale) - self.detail
+        lattice, link, rain = Lattice.of_mask(self.mask), self.link, self.gauges.precip
         if self.local:
             roughness = np.mean(np.diff(self.input[lattice.edges]) ** 2)
             lattice = lattice.scaled_to(self.input, _STEEPNESS_FLOOR * max(roughness, _SMALLEST_VARIANCE))
         return FusionProblem(
             lattice,
             self.input,
-            self._input_t,
+            self._model.errors[1] == "T",
             self.cell,
-            readings,
+            link.latent(rain) - self.detail,
+            link.censored & (rain < link.wet_threshold),
             self.amplitude,
             correlation(self._distances, self.error_correlation.range_km),
-            self._gauge_errors,
-            self._scaled_prior(readings) if self.local else self._published_prior(readings),
+            self._model.gauge_errors,
+            self._model.chosen_priors(self._scaled_figures() if self.local else self._published_figures()),
         )
 
-    def _scaled_prior(self, readings: np.ndarray) -> FusionPrior:
-        misfit = readings - self.input[self.cell]
-        plain, scaled = (max(np.mean(m**2), _SMALLEST_VARIANCE) for m in (misfit, misfit / self.amplitude))
-        slope = 1 / self.typical_root
-        alpha0 = float(np.log(plain / 10) - slope * self.input.mean())
-        return FusionPrior((alpha0, 1.0), (slope, slope / 4), (2.0, 1.0), (2.0, scaled), (2.0, scaled / 10))
+    def _scaled_figures(self) -> dict[Quantity, float]:
+        variance, slope = self.error_scale.sd**2, 1 / self.typical_root
+        dry = float((self.input**2 < self.gauges.wet_threshold).sum())
+        return {
+            priors.ERROR_VARIANCE: variance,
+            priors.SLOPE: slope,
+            priors.LOG_VARIANCE: np.log(variance * np.mean(self.amplitude**2) / 10) - slope * self.input.mean(),
+            priors.FIELD_SHAPE: 2 + dry,
+            priors.FIELD_SCALE: 1 + dry,
+        }
 
-    def _published_prior(self, readings: np.ndarray) -> FusionPrior:
-        design = np.column_stack([np.ones(self.cell.size), self.input[self.cell]])
+    def _published_figures(self) -> dict[Quantity, float]:
+        readings, design = self.gauges.precip, np.column_stack([np.ones(self.cell.size), self.input[self.cell]])
         misfit = readings - design @ np.linalg.lstsq(design, readings)[0]
         mean = max(misfit @ misfit / max(misfit.size - 2, 1), _SMALLEST_VARIANCE) / 2
-        diffuse = (2 + mean**2 / 100, mean * (1 + mean**2 / 100))
-        # The thesis's 1/σ² has no posterior, so it is cut off far below any variance that matters.
-        gauge = (1e-3, 1e-6 * mean) if self._gauge_errors == "joint" else diffuse
-        return FusionPrior((0.0, 1.0), (0.0, 1.0), (2.0, 1.0), diffuse, gauge)
+        shape = 2 + mean**2 / 100  # for a variance of 100
+        return {priors.HALF_MSE: mean, priors.DIFFUSE_SHAPE: shape, priors.DIFFUSE_SCALE: (shape - 1) * mean}
 
     def correlated_sd(self, posterior: dict[str, np.ndarray]) -> np.ndarray:
         return np.sqrt(posterior["gauge_variance"] / posterior.get("gauge_weight", 1.0))

@@ -14,15 +14,18 @@ from hyetos.fitting.contracts import Model
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.prediction import Request
 from hyetos.inference.sampling import Groups
+from hyetos.models.classical.ridw import RIDW
 from hyetos.models.fusion.blocks import Blocks
 
 _PREFIX = "input_"
 _FOLDS = 10
+_SEED = 0  # the input is data, so every fit and declaration of a scene must have the same one
+_SAFE_LEVERAGE = 0.5  # above it, RIDW might not fit the same slopes without the gauge
 
 
-def fit_input(model: Model, scene: Scene, blocks: Blocks, seed: int, cross_fit: bool) -> Groups:
+def fit_input(model: Model, scene: Scene, blocks: Blocks, cross_fit: bool) -> Groups:
     """The input's own groups, and "constant_data" with its block means and, if asked, held-out values."""
-    groups = {_PREFIX + name: group for name, group in model.estimate(scene, model.sampling_options(seed=seed)).items()}
+    groups = {_PREFIX + name: group for name, group in model.estimate(scene, model.sampling_options(seed=_SEED)).items()}
     means = blocks.average(input_at(model, scene, groups, blocks.pixels))
     # A cell without neighbours has no prior to set its input against.
     parts, _ = ndimage.label(np.isfinite(means.values))
@@ -34,12 +37,12 @@ def fit_input(model: Model, scene: Scene, blocks: Blocks, seed: int, cross_fit: 
     constant = xr.Dataset({"input": means.drop_attrs()})
     if cross_fit:
         stations = {"station": scene.gauges["station"].values}
-        constant["held_out_input"] = xr.DataArray(_held_out(model, scene, seed), stations)
+        constant["held_out_input"] = xr.DataArray(_held_out(model, scene, groups), stations)
     return {"constant_data": constant, **groups}
 
 
-def _held_out(model: Model, scene: Scene, seed: int) -> np.ndarray:
-    """The input at each gauge, from a fit without the gauge's fold."""
+def _held_out(model: Model, scene: Scene, groups: Groups) -> np.ndarray:
+    """The input at each gauge, from a fit without the gauge, or else without its fold."""
     values, present = np.full(len(scene.gauge_sites), np.nan), np.flatnonzero(np.isfinite(scene.readings[0]))
     order = present[np.argsort(scene.gauges["station"].values[present])]
     if order.size - ceil(order.size / _FOLDS) < model.min_gauges:
@@ -47,9 +50,14 @@ def _held_out(model: Model, scene: Scene, seed: int) -> np.ndarray:
             f"RobustFusion refits {type(model).__name__} without some gauges, which leaves under its minimum of "
             f"{model.min_gauges} from the {order.size} that it can use. Add gauges, or set input='raw'."
         )
+    if type(model) is RIDW:
+        line = model.regression(scene)
+        safe = line.station[((line.design @ line.inverse_gram) * line.design).sum(axis=1) < _SAFE_LEVERAGE]
+        values[safe] = np.maximum(scene.readings[0] - groups[_PREFIX + "parameters"]["loo_error"].values, 0)[safe]
+        order = order[np.isnan(values[order])]
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit to all gauges has given them
         for held in (order[fold::_FOLDS] for fold in range(min(_FOLDS, order.size))):
-            rest = Estimate.fit(model, scene.take_stations(np.setdiff1d(present, held)), model.fold_sampling(seed=seed))
+            rest = Estimate.fit(model, scene.take_stations(np.setdiff1d(present, held)), model.fold_sampling(seed=_SEED))
             values[held] = rest.predict(scene.gauge_sites[held], Request(np.random.default_rng(0))).mean
     return values
 

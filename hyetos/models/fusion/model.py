@@ -11,18 +11,22 @@ from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
 from hyetos.fitting.contracts import BayesianModel, Model
 from hyetos.fitting.gaps import check_gauge_count
+from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import Positive
-from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model
+from hyetos.inference.priors import Prior, Priors
+from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel
 from hyetos.models.classical.ridw import RIDW
 from hyetos.models.fusion.blocks import Blocks
 from hyetos.models.fusion.design import Design
+from hyetos.models.fusion.format1 import Format1Design, Format1Predictor
 from hyetos.models.fusion.inputs import fit_input, input_at
-from hyetos.models.fusion.predict import Predictor, log_likelihood
-from hyetos.models.fusion.sampler.kernel import FusionKernel
+from hyetos.models.fusion.likelihood import held_out
+from hyetos.models.fusion.predict import Predictor
+from hyetos.models.fusion.priors import default_priors
+from hyetos.models.fusion.sampler.kernel import FusionKernel, GaugeErrors
 
 _DIMS = {"field": ["cell"], "variance_score": ["cell"], "error_score": ["mode"]}
-_TAIL_PRIOR = "penalised complexity, P(ν < 10) = 0.5"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -51,6 +55,8 @@ class RobustFusion(BayesianModel):
         "joint" multivariate t.
     form
         "local", or as "published"; see `published`.
+    priors
+        Distributions by name, which replace some of those of the form.
     """
 
     errors: Literal["NN", "NT", "TN", "TT"] = "NT"
@@ -58,13 +64,21 @@ class RobustFusion(BayesianModel):
     cell_km: Positive | None = None
     gauge_tails: Literal["independent", "joint"] = "independent"
     form: Literal["local", "published"] = "local"
+    priors: Priors | None = None
 
     min_gauges = 4  # RIDW's three, and one to hold out
     max_gauges = 3000
-    samplers = ("gibbs", "nuts", "nuts+nu")
+    samplers = ("gibbs", "nuts+nu", "nuts")
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 750, "tune": 100}
     fold_defaults: ClassVar[dict[str, int]] = {"draws": 150, "tune": 40, "chains": 1}
+    nuts_defaults: ClassVar[dict[str, int]] = {"draws": 2000, "tune": 500}
     unmonitored = tuple(_DIMS)
+    kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {
+        **dict.fromkeys(("field_variance", "support_variance", "gauge_variance"), ("InverseGamma",)),
+        **dict.fromkeys(("alpha0", "alpha1"), ("Normal",)),
+        **dict.fromkeys(("input_nu", "gauge_nu"), ("PCDegreesOfFreedom",)),
+    }
+    declares_maps = True
 
     @classmethod
     def published(cls, **settings: Any) -> Self:
@@ -77,24 +91,16 @@ class RobustFusion(BayesianModel):
         """
         return cls(**{"gauge_tails": "joint", "form": "published", **settings})
 
+    @property
+    def gauge_errors(self) -> GaugeErrors:
+        return self.gauge_tails if self.errors[0] == "T" else "normal"
+
+    def default_priors(self) -> dict[str, Prior]:
+        return default_priors(self.form == "local", self.errors[1] == "T", self.gauge_errors)
+
     def prior_text(self) -> dict[str, str]:
-        if self.form == "local":
-            priors = {
-                "field": "ICAR on √rain, scaled to the input's steepness around each pair of cells",
-                "alpha0": "Normal(sd 1), centred on a tenth of the input's mean squared held-out error",
-                "alpha1": "Normal(1, 0.25) / √(typical depth of rain)",
-                "support_variance": "InverseGamma(2, the input's mean squared held-out error)",
-                "gauge_variance": "InverseGamma(2, a tenth of that)",
-            }
-        else:
-            variance = "InverseGamma(mean half the MSE of the gauges regressed on the input, variance 100)"
-            priors = {"field": "ICAR on rain", "alpha0": "Normal(0, 1)", "alpha1": "Normal(0, 1)"}
-            priors |= {"support_variance": variance, "gauge_variance": variance}
-        priors["field_variance"] = "InverseGamma(2, 1)"
-        if self.errors[0] == "T" and (self.form, self.gauge_tails) == ("published", "joint"):
-            priors["gauge_variance"] = "1/σ², cut off near zero"
-        tails = zip(("gauge_nu", "input_nu"), self.errors, strict=True)
-        return priors | {name: _TAIL_PRIOR for name, letter in tails if letter == "T"}
+        local = "ICAR on √rain, scaled to the input's steepness around each pair of cells"
+        return {"field": local if self.form == "local" else "ICAR on rain"} | super().prior_text()
 
     def check_scene(self, scene: Scene) -> None:
         super().check_scene(scene)
@@ -110,63 +116,82 @@ class RobustFusion(BayesianModel):
     def optional_layers(self, scene: Scene) -> tuple[str, ...]:
         return self.input.optional_layers(scene)
 
-    def _prepare(self, scene: Scene, seed: int = 0) -> tuple[Design, Groups]:
+    def prepare(self, scene: Scene) -> tuple[Design, Groups]:
+        """Fit the input. The groups hold all that `design` needs."""
         if self.input.min_gauges > self.min_gauges:
             check_gauge_count(self.input, scene)
         blocks = Blocks.of(scene, self.cell_km)
-        if self.cell_km is None and (scene.grids or scene.dem is not None):
-            blocks.announce()
-        groups = fit_input(self.input, scene, blocks, seed, cross_fit=self.form == "local")
-        return self.design(scene, groups, blocks), groups
+        groups = fit_input(self.input, scene, blocks, cross_fit=self.form == "local")
+        design = Design(self, scene, blocks, groups["constant_data"])
+        return design, groups | {"constant_data": design.constant_data}
 
-    def design(self, scene: Scene, groups: Groups, blocks: Blocks | None = None) -> Design:
-        return Design(
-            scene,
-            blocks or Blocks.of(scene, self.cell_km),
-            groups["constant_data"],
-            local=self.form == "local",
-            input_t=self.errors[1] == "T",
-            gauge_errors=self.gauge_tails if self.errors[0] == "T" else "normal",
-        )
+    def design(self, scene: Scene, groups: Groups) -> Design:
+        constant = groups["constant_data"]
+        kind = Design if self.form == "published" or "error_scale" in constant else Format1Design
+        return kind(self, scene, Blocks.of(scene, self.cell_km), constant)
 
-    def declaration(self, scene: Scene) -> Any:
+    def declare(self, data: Places) -> Any:
         from hyetos.models.fusion.declaration import declare
 
-        design, _ = self._prepare(scene)
-        return declare(design.problem, design.coords)
+        design, groups = self.prepare(data.scene)
+        mapping = data.precip is None and design.local
+        return declare(design, data, input_at(self.input, data.scene, groups, data.sites) if mapping else None)
+
+    def declared_readings(self, scene: Scene) -> np.ndarray:
+        return self.prepare(scene)[0].used
 
     def fast_steps(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.steps.kernel_step import KernelStep
 
-        problem = self._prepare(scene)[0].problem
+        problem = self.prepare(scene)[0].problem
         return KernelStep([model[name] for name in (*problem.scalar_names, *_DIMS)], FusionKernel(problem), model=model)
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
-        design, groups = self._prepare(scene, sampling.seed)
+        design, groups = self.prepare(scene)
+        if self.cell_km is None and (scene.grids or scene.dem is not None):
+            design.blocks.announce()
+        groups |= self._sample(scene, design, sampling)
+        by_cell = groups["posterior"][["field", "variance_score"]].astype(np.float32)
+        return groups | {"posterior": groups["posterior"].assign(by_cell)}
+
+    def _sample(self, scene: Scene, design: Design, sampling: Sampling) -> Groups:
         if sampling.sampler == "gibbs":
-            groups |= sample_kernel(FusionKernel(design.problem), sampling, _DIMS, design.coords)
-        else:
-            groups |= _sample_declaration(design, sampling)
-        # The scores of the log variances are as large as the field, and nothing is predicted from them.
-        posterior = groups["posterior"].drop_vars("variance_score")
-        return groups | {"posterior": posterior.assign(field=posterior["field"].astype(np.float32))}
+            return sample_kernel(FusionKernel(design.problem), sampling, _DIMS, design.coords)
+        if sampling.sampler == "nuts":
+            return self.sample_declaration(scene, sampling)
+        from hyetos.models.fusion.sampler.beside_nuts import sample_beside_nuts, sample_loosened
+
+        if self.is_extended:
+            return sample_beside_nuts(self.declaration(scene), sampling)
+        return sample_loosened(design, sampling, set(self.given_priors))
 
     def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        input_mm = input_at(self.input, scene, groups, sites) if self.form == "local" else None
-        return Predictor(self.design(scene, groups), flat_draws(groups["posterior"]), sites, input_mm).predict(request)
+        design = self.design(scene, groups)
+        input_mm = input_at(self.input, scene, groups, sites) if design.local else None
+        return _predict(design, groups, sites, input_mm, request)
+
+    def predict_cells(self, scene: Scene, groups: Groups, request: Request) -> Prediction:
+        """The rain on the lattice."""
+        design = self.design(scene, groups)
+        return _predict(design, groups, design.centres, design.input**2 if design.local else None, request)
 
     def log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
-        values = log_likelihood(self.design(scene, groups), flat_draws(groups["posterior"]))
-        return values.reshape(*groups["posterior"]["alpha0"].shape, -1)
+        design = self.design(scene, groups)
+        values = held_out(design, flat_draws(groups["posterior"])).log_probability(*design.gauges.interval())
+        return _by_reading(values, design, groups)
+
+    def replicate(self, scene: Scene, groups: Groups, rng: np.random.Generator) -> np.ndarray:
+        design = self.design(scene, groups)
+        return _by_reading(held_out(design, flat_draws(groups["posterior"])).replicate(rng), design, groups)
 
 
-def _sample_declaration(design: Design, sampling: Sampling) -> Groups:
-    from hyetos.inference.steps.nu_step import NuStep
-    from hyetos.models.fusion.declaration import declare
+def _predict(design: Design, groups: Groups, sites: Sites, input_mm: np.ndarray | None, request: Request) -> Prediction:
+    kind = Format1Predictor if isinstance(design, Format1Design) else Predictor
+    return kind(design, flat_draws(groups["posterior"]), sites, input_mm).predict(request)
 
-    model = declare(design.problem, design.coords)
-    tails = [rv for rv in model.free_RVs if rv.name.endswith("_nu")]
-    if sampling.sampler == "nuts" or not tails:
-        return sample_model(model, sampling)
-    starts = [FusionKernel(design.problem).start(rng) for rng in sampling.generators()]
-    return sample_model(model, sampling, step=NuStep(tails, model=model), initvals=starts)
+
+def _by_reading(values: np.ndarray, design: Design, groups: Groups) -> np.ndarray:
+    """(chain, draw, reading), NaN for a gauge without an input."""
+    result = np.full((len(values), design.used.size), np.nan)
+    result[:, design.used] = values
+    return result.reshape(*groups["posterior"]["alpha0"].shape, -1)

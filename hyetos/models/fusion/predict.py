@@ -4,17 +4,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.special import ndtri
 
 from hyetos.data.sites import Sites
-from hyetos.fitting.drift import to_rain, to_scale
 from hyetos.fitting.prediction import Prediction, Request
-from hyetos.inference.intervals import normal_interval_logp
 from hyetos.inference.sampling import Trace, spread_indices
 from hyetos.models.fusion.design import Design
 from hyetos.models.fusion.sampler.kernel import JITTER
-from hyetos.models.fusion.square_roots import mean_preserving_centre
+from hyetos.models.fusion.square_roots import mean_square
 from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.spectral import WaveField
 
@@ -22,7 +19,7 @@ _FEW_SITES = 5000
 _CHUNK_VALUES = 2**19
 
 
-class _Scatter(NamedTuple):
+class Scatter(NamedTuple):
     """(draws, places): a draw's deviation from the posterior mean, the sd that it leaves unknown, and that of both."""
 
     deviation: np.ndarray
@@ -36,7 +33,7 @@ class _CorrelatedError:
     def __init__(self, design: Design, posterior: Trace, sites: Sites, cell: np.ndarray) -> None:
         (eigenvalues, eigenvectors), gauges = design.problem.spectrum, design.gauges.sites.xy
         self._correlation, self._conditioner = design.error_correlation, Conditioner(gauges, sites.xy)
-        self._sd, self._root = design.correlated_sd(posterior)[:, None], eigenvectors * np.sqrt(eigenvalues)
+        self._sd, self._root = design.correlated_sd(posterior)[:, None], design.problem.error_root
         self._modes = self._sd * posterior["error_score"]
         self._mean_modes = self._modes.mean(axis=0)
         at_gauges = self._root @ self._mean_modes
@@ -45,17 +42,17 @@ class _CorrelatedError:
         anchors, self._anchor = sites.xy, np.arange(len(sites))
         if len(sites) > _FEW_SITES:
             cells, self._anchor = np.unique(cell, return_inverse=True)
-            anchors = Sites.of_grid(design.means, sites.plane).xy[design.mask.ravel()][cells]
+            anchors = design.centres.xy[cells]
         self._loadings = (eigenvectors / np.sqrt(eigenvalues)).T @ self._correlation.between(gauges, anchors)
         self._spread = np.sqrt(self._modes.var(axis=0) @ self._loadings**2)
         self._unseen = np.sqrt(np.maximum(1 - (self._loadings**2).sum(axis=0), 0))
 
-    def scatter(self, draws: np.ndarray, part: np.ndarray) -> _Scatter:
+    def scatter(self, draws: np.ndarray, part: np.ndarray) -> Scatter:
         anchors, index = np.unique(self._anchor[part], return_inverse=True)
         deviation = (self._modes[draws] - self._mean_modes) @ self._loadings[:, anchors]
         unseen_sd = self._sd[draws] * self._unseen[anchors]
         total_sd = np.hypot(self._spread[anchors], unseen_sd)
-        return _Scatter(*(values.astype(np.float32)[:, index] for values in (deviation, unseen_sd, total_sd)))
+        return Scatter(*(values.astype(np.float32)[:, index] for values in (deviation, unseen_sd, total_sd)))
 
     def joint_deviation(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         at_gauges = self._root @ self._modes[draw] / self._sd[draw]
@@ -112,10 +109,16 @@ class Predictor:
             return Prediction.from_draws(np.maximum(centre, 0), levels)
         scatter = self._error.scatter(draws, part)
         noise = scatter.deviation + np.hypot(scatter.unseen_sd, support_sd) * scores
-        summary = Prediction.from_draws(self._rain(centre, noise, np.hypot(scatter.total_sd, support_sd), part), levels)
+        noise_sd = np.hypot(scatter.total_sd, support_sd)
+        summary = Prediction.from_draws(self._rain(centre, noise, noise_sd, part), levels)
         if self.design.local:
-            summary.mean = np.mean(np.maximum(centre, 0) ** 2, axis=0)
+            summary.mean = self._mean(centre, noise_sd, part)
         return summary
+
+    def _mean(self, centre: np.ndarray, noise_sd: np.ndarray, part: np.ndarray) -> np.ndarray:
+        """From the first two moments of the root, since a few draws would miss the rain where it is unlikely."""
+        sd = np.sqrt(centre.var(axis=0) + self._amplitude[part] ** 2 * np.mean(noise_sd**2, axis=0))
+        return mean_square(centre.mean(axis=0, dtype=float), sd, self.design.error_scale.wet_root)
 
     def _members(self, draws: np.ndarray, request: Request) -> np.ndarray:
         rng, part = request.rng, np.arange(self._known.size)
@@ -147,43 +150,4 @@ class Predictor:
         return field if self._field_alone else field + self._amplitude[part] * self._error.mean[part]
 
     def _rain(self, centre: np.ndarray, noise: np.ndarray, noise_sd: np.ndarray, part: np.ndarray) -> np.ndarray:
-        design, width = self.design, self.design.inflation * self._amplitude[part]
-        if design.local:
-            centre = mean_preserving_centre(centre, width * noise_sd)
-        return to_rain(centre + width * noise, design.scale, design.gauges.wet_threshold)
-
-
-def log_likelihood(design: Design, posterior: Trace) -> np.ndarray:
-    """(draws, gauges), NaN for a gauge without an input: each reading as `Predictor` would predict it from the rest."""
-    field, heavy = posterior["field"][:, design.cell], design.problem.gauge_errors == "independent"
-    error, sd = _drawn_error(design, posterior) if heavy else _error_given_the_rest(design, posterior, field)
-    mean, sd = field + design.input_detail + design.amplitude * error, design.inflation * design.amplitude * sd
-    if design.local:
-        mean = mean_preserving_centre(mean, sd)
-    lower, upper = (to_scale(bound, design.scale) for bound in design.gauges.interval())
-    lower = np.where(lower > 0, lower, -np.inf)
-    result = np.full((len(mean), design.used.size), np.nan)
-    if heavy:
-        low, high, nu = (lower - mean) / sd, (upper - mean) / sd, posterior["gauge_nu"][:, None]
-        low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)  # the lower tail does not cancel
-        result[:, design.used] = np.log(np.maximum(stats.t.cdf(high, nu) - stats.t.cdf(low, nu), 1e-300))
-    else:
-        result[:, design.used] = normal_interval_logp(lower, upper, mean, sd)
-    return result
-
-
-def _drawn_error(design: Design, posterior: Trace) -> tuple[np.ndarray, np.ndarray]:
-    """The correlated error at the gauges, given which they are independent, and the scale of the rest."""
-    eigenvalues, eigenvectors = design.problem.spectrum
-    error = (
-        posterior["error_score"] @ (eigenvectors * np.sqrt(eigenvalues)).T * design.correlated_sd(posterior)[:, None]
-    )
-    return error, np.sqrt(posterior["support_variance"])[:, None]
-
-
-def _error_given_the_rest(design: Design, posterior: Trace, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and sd of each gauge's whole error, given the others' errors."""
-    eigenvalues, eigenvectors = design.problem.spectrum
-    variances = design.correlated_sd(posterior)[:, None] ** 2 * eigenvalues + posterior["support_variance"][:, None]
-    errors, precision = (design.problem.readings - field) / design.amplitude, (1 / variances) @ eigenvectors.T**2
-    return errors - (errors @ eigenvectors / variances) @ eigenvectors.T / precision, precision**-0.5
+        return self.design.link.rain(centre + self._amplitude[part] * noise)

@@ -1,4 +1,4 @@
-"""The compiled sweep of the robust fusion sampler; `fusion_kernel` states the model. All but one step is O(cells)."""
+"""The compiled sweep of the robust fusion sampler; `kernel` states the model. All but one step is O(cells)."""
 
 from math import exp, expm1, lgamma, log, log1p, sqrt
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from hyetos.inference.adaptation import adapt, log_prior_of_tail, propose
+from hyetos.inference.normal_kernels import normal_cdf, normal_quantile
 
 NEIGHBOURS = 4
 NORMAL, INDEPENDENT_T, JOINT_T = range(3)
@@ -29,6 +30,7 @@ class Problem(NamedTuple):
     input_t: bool
     cell: np.ndarray
     readings: np.ndarray
+    dry: np.ndarray
     amplitude: np.ndarray
     eigenvalues: np.ndarray
     eigenvectors: np.ndarray
@@ -38,16 +40,21 @@ class Problem(NamedTuple):
     field_prior: tuple[float, float]
     support_prior: tuple[float, float]
     gauge_prior: tuple[float, float]
-    tail_prior: np.ndarray
+    input_tail_prior: np.ndarray
+    gauge_tail_prior: np.ndarray
 
 
 class Chain(NamedTuple):
-    """What a sweep changes in place. `modes` is the correlated gauge error in its eigenvectors."""
+    """What a sweep changes in place. `modes` is the correlated gauge error in its eigenvectors.
+
+    `latent` is each reading or, for a dry gauge, a value below it.
+    """
 
     scalars: np.ndarray
     field: np.ndarray
     log_variance: np.ndarray
     modes: np.ndarray
+    latent: np.ndarray
 
 
 class Walks(NamedTuple):
@@ -77,7 +84,7 @@ def _roughness(p: Problem, field: np.ndarray) -> float:
 @_compiled
 def log_prior_of_lattice(p: Problem, c: Chain) -> float:
     """Of log τ², α, the field and the log variances."""
-    scalars, field, log_variance, _ = c
+    scalars, field, log_variance = c.scalars, c.field, c.log_variance
     total = _roughness(p, field) * exp(-scalars[FIELD]) + p.rank * scalars[FIELD]
     for i in range(field.size):
         total += (log_variance[i] - scalars[ALPHA0] - scalars[ALPHA1] * field[i]) ** 2
@@ -194,7 +201,7 @@ def _transport(
         stretch *= ratio
         if not 1e-100 < stretch < 1e100:
             gain, stretch = gain + log(stretch), 1.0
-    gain, accepted = _settle(p, c, Chain(scalars, field, log_variance, c.modes), gain + log(stretch), rng)
+    gain, accepted = _settle(p, c, Chain(scalars, field, log_variance, c.modes, c.latent), gain + log(stretch), rng)
     if accepted:
         _copy(new_noise, noise)
     return gain
@@ -243,10 +250,9 @@ def _carry_tail(p: Problem, c: Chain, gauges: np.ndarray, step: np.ndarray, rng:
         else:
             new = log1p(before**2 / (variance * growth * new_nu))
         gain += ((nu + 1) * old - (new_nu + 1) * new) / 2
-    gain += log_prior_of_tail(scalars[INPUT_TAIL], p.tail_prior) - log_prior_of_tail(
-        c.scalars[INPUT_TAIL], p.tail_prior
-    )
-    return _settle(p, c, Chain(scalars, field, log_variance, c.modes), gain, rng)[0]
+    gain += log_prior_of_tail(scalars[INPUT_TAIL], p.input_tail_prior)
+    gain -= log_prior_of_tail(c.scalars[INPUT_TAIL], p.input_tail_prior)
+    return _settle(p, c, Chain(scalars, field, log_variance, c.modes, c.latent), gain, rng)[0]
 
 
 @_compiled
@@ -280,7 +286,7 @@ def _update_input_errors(p: Problem, c: Chain, walk: np.ndarray, rate: float, rn
     for attempt in range(_TAIL_STEPS + 1):
         direction, step = propose(walk, rng)
         new_shift, tail = shift + step[0] * (attempt > 0), c.scalars[INPUT_TAIL] + step[1] * (attempt > 0)
-        value = log_student(squares, new_shift, tail) + log_prior_of_tail(tail, p.tail_prior)
+        value = log_student(squares, new_shift, tail) + log_prior_of_tail(tail, p.input_tail_prior)
         value -= ((c.scalars[ALPHA0] + new_shift - p.alpha_mean[0]) / p.alpha_sd[0]) ** 2 / 2
         adapt(walk, direction, value - current, rate * (attempt > 0))
         if value - current > -rng.standard_exponential():
@@ -306,7 +312,7 @@ def _update_support(
     for attempt in range(_SCALAR_STEPS + 1):
         direction, step = propose(walk, rng)
         level, tail = c.scalars[SUPPORT] + step[0] * (attempt > 0), c.scalars[GAUGE_TAIL] + step[1] * (attempt > 0)
-        value = log_student(squares, level, tail) + log_prior_of_tail(tail, p.tail_prior)
+        value = log_student(squares, level, tail) + log_prior_of_tail(tail, p.gauge_tail_prior)
         value += log_prior_of_log_variance(level, p.support_prior)
         adapt(walk, direction, value - current, rate * (attempt > 0))
         if value - current > -rng.standard_exponential():
@@ -322,7 +328,7 @@ def _update_joint_tail(p: Problem, scalars: np.ndarray, rng: np.random.Generator
     half = 1 + exp(tail) / 2
     weight = rng.standard_gamma(half) / half
     level = scalars[GAUGE] + log(weight / scalars[GAUGE_WEIGHT])
-    gain = log_prior_of_tail(tail, p.tail_prior) - log_prior_of_tail(scalars[GAUGE_TAIL], p.tail_prior)
+    gain = log_prior_of_tail(tail, p.gauge_tail_prior) - log_prior_of_tail(scalars[GAUGE_TAIL], p.gauge_tail_prior)
     gain += log_prior_of_log_variance(level, p.gauge_prior) - log_prior_of_log_variance(scalars[GAUGE], p.gauge_prior)
     if gain > -rng.standard_exponential():
         scalars[GAUGE], scalars[GAUGE_TAIL], scalars[GAUGE_WEIGHT] = level, tail, weight
@@ -359,8 +365,13 @@ def _update_gauges(
     """Returns the new correlated error, and the precision and linear term that the gauges add to each cell."""
     own = np.empty(error.size)
     for j in range(own.size):
-        own[j] = (p.readings[j] - c.field[p.cell[j]]) / p.amplitude[j] - error[j]
+        own[j] = (c.latent[j] - c.field[p.cell[j]]) / p.amplitude[j] - error[j]
     precision = _update_support(p, c, own * own, walks.gauge_tail, rate, rng)
+    for j in p.dry:
+        mean, root = c.field[p.cell[j]] + p.amplitude[j] * error[j], sqrt(precision[j])
+        bound = (p.readings[j] - mean) / p.amplitude[j] * root
+        own[j] = min(normal_quantile(rng.random() * normal_cdf(bound)), bound) / root
+        c.latent[j] = mean + p.amplitude[j] * own[j]
     # Unequal noise is split into a white part, which the eigenvectors diagonalise, and a rest that is held fixed.
     white, values = 1 / precision.max(), np.empty(own.size)
     for j in range(own.size):
@@ -371,7 +382,7 @@ def _update_gauges(
     for j in range(own.size):
         weight = precision[j] / p.amplitude[j] ** 2
         gauges[0, p.cell[j]] += weight
-        gauges[1, p.cell[j]] += weight * (p.readings[j] - p.amplitude[j] * error[j])
+        gauges[1, p.cell[j]] += weight * (c.latent[j] - p.amplitude[j] * error[j])
     return error, gauges
 
 
