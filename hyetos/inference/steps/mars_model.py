@@ -9,9 +9,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import ancestors, clone_replace
+from scipy.special import softmax
 
 from hyetos.errors import InputError
 from hyetos.inference.distributions.mars import MarsPrior, Predictors, Spline, spline_dims
+from hyetos.inference.distributions.standardised import Standardised
+from hyetos.inference.priors import Prior
 from hyetos.inference.sampling import Kernel, State, Stats
 from hyetos.inference.steps.kernel_step import KernelStep
 from hyetos.inference.steps.reversible_jump import KNOWN_VARIANCE, MOVES, Errors, Jumper
@@ -19,29 +22,39 @@ from hyetos.inference.steps.reversible_jump import KNOWN_VARIANCE, MOVES, Errors
 _MOVES_PER_STEP = 10
 
 
-def declare_surface(name: str, predictors: np.ndarray, prior: MarsPrior, variance: Any) -> Any:
-    """Add a surface's variables to the current model, and return its values at the (places, variables) predictors.
+def declare_surface(
+    name: str, ladder: Predictors, scaled: np.ndarray, max_terms: int, priors: Mapping[str, Prior], variance: Any
+) -> Any:
+    """Add a surface's variables to the current model, and return its values at the `scaled` predictors.
 
-    Idle terms keep their prior and are masked out, so the dimension of the model never changes.
+    `priors` has those of its intercept, count and scale. Idle terms keep their prior and are masked out, so the
+    dimension of the model never changes.
     """
-    ladder, dims = Predictors.of(predictors), spline_dims(name)
-    intercept = pm.Normal(f"{name}_intercept", 0, pt.sqrt(variance * prior.intercept_variance))
-    if not prior.max_terms:
-        return intercept * np.ones(len(predictors))
-    pm.modelcontext(None).add_coords({f"{name}_term": range(prior.max_terms), "hinge": range(2)})
+    dims, (variables, knots) = spline_dims(name), ladder.ladder.shape
+    intercept = priors[f"{name}_intercept"].declare(f"{name}_intercept")
+    if not max_terms:
+        return intercept * np.ones(scaled.shape[1])
+    pm.modelcontext(None).add_coords({f"{name}_term": range(max_terms), "hinge": range(2)})
 
     def uniform(part: str, lower: int, upper: int) -> Any:
         return pm.DiscreteUniform(f"{name}_{part}", lower, upper, dims=dims[f"{name}_{part}"])
 
-    count = pm.Categorical(f"{name}_count", prior.count_probabilities())
-    active = pm.Deterministic(f"{name}_active", pt.arange(prior.max_terms) < count, dims=f"{name}_term")
+    count = pm.Categorical(f"{name}_count", _count_probabilities(priors[f"{name}_count"], max_terms))
+    active = pm.Deterministic(f"{name}_active", (pt.arange(max_terms) < count).astype("int8"), dims=f"{name}_term")
     order, sign = uniform("order", 1, 2), uniform("sign", 0, 1)
-    variable, knot = uniform("variable", 0, predictors.shape[1] - 1), uniform("knot", 0, len(predictors) - 1)
-    scale = pm.InverseGamma(f"{name}_scale", *prior.scale)
-    coefficient = pm.Normal(f"{name}_coefficient", 0, pt.sqrt(variance * scale), dims=f"{name}_term")
-    distance = pt.constant(ladder.scaled(predictors))[variable] - pt.constant(ladder.knots)[variable, knot][..., None]
+    variable, knot = uniform("variable", 0, variables - 1), uniform("knot", 0, knots - 1)
+    sd = pt.sqrt(variance * priors[f"{name}_scale"].declare(f"{name}_scale"))
+    coefficient = pm.Normal(f"{name}_coefficient", 0, sd, dims=f"{name}_term", transform=Standardised())
+    distance = pt.constant(scaled)[variable] - pt.constant(ladder.knots)[variable, knot][..., None]
     hinges = pt.maximum((2 * sign - 1)[..., None] * distance, 0)
     return intercept + (active * coefficient) @ (hinges[:, 0] * pt.switch(pt.eq(order, 2)[:, None], hinges[:, 1], 1))
+
+
+def _count_probabilities(prior: Prior, max_terms: int) -> np.ndarray:
+    log_weights = pm.logp(prior.dist(), np.arange(max_terms + 1)).eval(mode="FAST_COMPILE")
+    if not np.isfinite(log_weights.max()):
+        raise InputError(f"{prior} cannot be the prior of a number of terms from 0 to {max_terms}. Try a Poisson.")
+    return softmax(log_weights)
 
 
 class Mars:
@@ -91,7 +104,12 @@ class Mars:
         self._jumper = Jumper(self._ladder.scaled(values), self._ladder.knots, prior, shape_and_scale, _MOVES_PER_STEP)
         earlier = len(self._model.free_RVs)
         self.variance = 1.0 if variance is None else pm.InverseGamma(f"{name}_variance", *variance)
-        self.surface = declare_surface(name, values, prior, self.variance)
+        priors = {
+            f"{name}_intercept": Prior("Normal", mu=0, sigma=pt.sqrt(self.variance * prior.intercept_variance)),
+            f"{name}_count": Prior("Poisson", mu=mean_terms),
+            f"{name}_scale": Prior("InverseGamma", alpha=prior.scale[0], beta=prior.scale[1]),
+        }
+        self.surface = declare_surface(name, self._ladder, self._jumper.scaled, max_terms, priors, self.variance)
         self._variables, self._name = self._model.free_RVs[earlier:], self._model.name_for(name)
 
     def step(self, response: Any, weights: Any = 1.0) -> KernelStep:

@@ -25,7 +25,9 @@ _SAFE_LEVERAGE = 0.5  # above it, RIDW might not fit the same slopes without the
 
 def fit_input(model: Model, scene: Scene, blocks: Blocks, cross_fit: bool) -> Groups:
     """The input's own groups, and "constant_data" with its block means and, if asked, held-out values."""
-    groups = {_PREFIX + name: group for name, group in model.estimate(scene, model.sampling_options(seed=_SEED)).items()}
+    groups = {
+        _PREFIX + name: group for name, group in model.estimate(scene, model.sampling_options(seed=_SEED)).items()
+    }
     means = blocks.average(input_at(model, scene, groups, blocks.pixels))
     # A cell without neighbours has no prior to set its input against.
     parts, _ = ndimage.label(np.isfinite(means.values))
@@ -57,7 +59,9 @@ def _held_out(model: Model, scene: Scene, groups: Groups) -> np.ndarray:
         order = order[np.isnan(values[order])]
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit to all gauges has given them
         for held in (order[fold::_FOLDS] for fold in range(min(_FOLDS, order.size))):
-            rest = Estimate.fit(model, scene.take_stations(np.setdiff1d(present, held)), model.fold_sampling(seed=_SEED))
+            rest = Estimate.fit(
+                model, scene.take_stations(np.setdiff1d(present, held)), model.fold_sampling(seed=_SEED)
+            )
             values[held] = rest.predict(scene.gauge_sites[held], Request(np.random.default_rng(0))).mean
     return values
 

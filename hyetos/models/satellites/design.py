@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -13,8 +13,10 @@ from hyetos.errors import InputError
 from hyetos.fitting.drift import drift_layers
 from hyetos.fitting.gaps import describe_step
 from hyetos.inference.distributions.mars import MarsPrior, Predictors
+from hyetos.inference.priors import Prior, Quantity
+from hyetos.models.satellites.priors import BIAS_SD, FIELD_SD, LOG_VARIANCE, NO_BIAS, NOISE_SCALE, NOISE_SHAPE
 from hyetos.models.satellites.sampler.kernel import HurdleKernel
-from hyetos.models.satellites.sampler.readings import BIAS_TERMS, HurdlePrior, Readings
+from hyetos.models.satellites.sampler.readings import BIAS_TERMS, UNBIASED, HurdlePrior, Readings
 from hyetos.models.satellites.sensors import GAUGES, Sensor, correlation_of, evenly, find_sensors, nearest_other
 from hyetos.spatial.covariance import network_scales
 from hyetos.spatial.predictive_process import PredictiveProcess, on_sphere, spread_knots
@@ -84,9 +86,20 @@ class Frame:
         )
 
 
+class Observed(NamedTuple):
+    """Readings along the dimension `dim`. Below its `threshold`, one is dry."""
+
+    dim: str
+    sensor: np.ndarray
+    site: np.ndarray
+    mm: np.ndarray
+    threshold: np.ndarray
+
+
 class Design:
     def __init__(self, model: "SatelliteMerger", scene: Scene) -> None:
         self._model, self._published = model, model.priors == "published"
+        self.max_terms, self._stations = model.max_terms, scene.observations().station
         self.sensors = find_sensors(scene, model.reference, model.wet_threshold)
         if not self.sensors:
             raise InputError(f"No gauge, grid or swath has a value{describe_step(scene)}. Leave that step out.")
@@ -158,25 +171,50 @@ class Design:
         self.sites = Sites(np.append(old.x, x), np.append(old.y, y), old.crs, old.plane, heights)
 
     @cached_property
-    def prior(self) -> HurdlePrior:
-        model, others = self._model, len(self.sensors) - 1
+    def _figures(self) -> dict[Quantity, Any]:
+        shape, scale = np.transpose([self._noise_prior(index) for index in range(len(self.sensors))])
+        return {
+            LOG_VARIANCE: self._log_variance,
+            NO_BIAS: UNBIASED[: len(self.coords["bias_term"])],
+            BIAS_SD: np.array([2.0, 0.5, 2.0, 0.5]),
+            NOISE_SHAPE: shape,
+            NOISE_SCALE: scale,
+        }
 
-        vague = MarsPrior(max_terms=model.max_terms, mean_terms=model.mean_terms)
-        if self._published:
-            bias_sd = np.full((others, 2), 10.0)
-            noise = np.array([[2.0, 4.0]])
-            return HurdlePrior(
-                amount=vague, occurrence=vague, sill=(2.0, 4.0), coupling=(0.0, 10.0), bias_sd=bias_sd, noise=noise
-            )
-        # A heavy tail on the scale admits steep terms in corners, which trap chains and run wild in gaps.
-        mars = replace(vague, scale=(20.0, 100.0), intercept_variance=4.0)
+    def priors(self, field_sd: Any = 1.0) -> dict[str, Prior]:
+        return self._model.chosen_priors(self._figures | {FIELD_SD: field_sd})
+
+    @cached_property
+    def prior(self) -> HurdlePrior:
+        """The priors for the kernel. Where it cannot take the user's, it has the default, which is then not used."""
+        model, coords = self._model, self.coords
+        priors = {name: prior.at(self._figures | {FIELD_SD: 1.0}) for name, prior in model.default_priors().items()}
+        priors |= {name: prior for name, prior in self.priors().items() if model.kernel_takes(name, prior)}
+
+        def pair(name: str, *dims: str) -> Any:
+            shape = tuple(len(coords[dim]) for dim in dims)
+            keys = ("mu", "sigma") if priors[name].family == "Normal" else ("alpha", "beta")
+            try:
+                values = [np.broadcast_to(priors[name][key], shape).astype(float, order="C") for key in keys]
+            except ValueError:
+                raise InputError(f"The prior of {name} does not fit its shape, {shape}. Give one that does.") from None
+            return values if dims else tuple(map(float, values))
+
+        def surface(name: str) -> MarsPrior:
+            level = MarsPrior(max_terms=self.max_terms, intercept_variance=pair(f"{name}_intercept")[1] ** 2)
+            if not self.max_terms:
+                return level
+            return replace(level, mean_terms=priors[f"{name}_count"]["mu"], scale=pair(f"{name}_scale"))
+
+        bias_mean, bias_sd = pair("bias", "other_sensor", "bias_term")
         return HurdlePrior(
-            amount=mars,
-            occurrence=mars,
-            sill=(3.0, 2 * self._log_variance),
-            coupling=(1.5, 1.0),
-            bias_sd=np.tile([2.0, 0.5, 2.0, 0.5], (others, 1)),
-            noise=np.array([self._noise_prior(index) for index in range(others + 1)]),
+            amount=surface("amount"),
+            occurrence=surface("occurrence"),
+            sill=pair("sill"),
+            coupling=pair("coupling"),
+            bias_mean=bias_mean,
+            bias_sd=bias_sd,
+            noise=np.column_stack(pair("noise_variance", "noise_source")),
         )
 
     def _noise_prior(self, index: int) -> tuple[float, float]:
@@ -194,14 +232,28 @@ class Design:
         return _SENSOR_NOISE[0] + repeats / 2, _SENSOR_NOISE[1] + _NOISE_SHARE * repeats * logs.var() / 2
 
     @property
-    def coords(self) -> dict[str, list[str]]:
+    def coords(self) -> dict[str, Any]:
         names = [sensor.name for sensor in self.sensors]
         return {
             "sensor": names,
             "other_sensor": names[1:],
-            "bias_term": list(BIAS_TERMS[: self.prior.bias_sd.shape[1]]),
+            "bias_term": list(BIAS_TERMS[: 2 if self._published else 4]),
             "noise_source": ["all"] if self._published else names,
+            "site": np.arange(len(self.sites)),
+            "pp_knot": np.arange(len(self.frame.process.knots)),
+            **{part.dim: np.arange(part.mm.size) for part in self.observed.values()},
+            **({"station": self._stations} if self._gauged else {}),
         }
+
+    @cached_property
+    def observed(self) -> dict[str, Observed]:
+        """The reference's readings, and any others, by the names of their variables."""
+        sensor = np.repeat(np.arange(len(self.sensors)), [part.size for part in self._site])
+        threshold = np.array([one.threshold for one in self.sensors])[sensor]
+        columns = sensor, np.concatenate(self._site), np.concatenate(self._amounts), threshold
+        parts = {"precip": ("station" if self._gauged else "reference_pixel", sensor == 0)}
+        parts |= {"other_precip": ("pixel", sensor > 0)} if sensor.any() else {}
+        return {name: Observed(dim, *(column[kept] for column in columns)) for name, (dim, kept) in parts.items()}
 
     @property
     def gauge_readings(self) -> np.ndarray:

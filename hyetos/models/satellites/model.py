@@ -1,5 +1,6 @@
 """The multi-satellite merger (Chakraborty et al. 2013)."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -9,19 +10,28 @@ from pydantic import Field
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
-from hyetos.errors import InputError
+from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.drift import check_elevation
+from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import NonNegative, Positive
 from hyetos.inference.distributions.mars import spline_dims
-from hyetos.inference.sampling import Groups, Sampling, sample_kernel
+from hyetos.inference.priors import Prior, Priors
+from hyetos.inference.sampling import Groups, Sampling, sample_kernel, sample_model
 from hyetos.models.satellites.design import Design
-from hyetos.models.satellites.predict import Predictive, gauge_log_likelihood
+from hyetos.models.satellites.predict import Predictive, gauge_log_likelihood, gauge_replicates, held_out_gauges
+from hyetos.models.satellites.priors import JUMP_PRIORS, KERNEL_PRIORS, default_priors, kernel_takes
+from hyetos.models.satellites.sampler.beside_nuts import JUMPING, sample_beside_nuts
 from hyetos.models.satellites.sampler.kernel import SURFACES
 from hyetos.models.satellites.sensors import GAUGES, WET_THRESHOLD, Sensor, find_sensors
 
-_DIMS = {"knot_field": ["pp_knot"], "bias": ["other_sensor", "bias_term"], "noise_variance": ["noise_source"]}
+_DIMS = {
+    "knot_field": ["pp_knot"],
+    "bias": ["other_sensor", "bias_term"],
+    "noise_variance": ["noise_source"],
+    "log_rain": ["site"],
+}
 _MONITORED = ("coupling", "additive_bias", "multiplicative_bias", "noise_variance", "mean_rain")
 
 
@@ -55,7 +65,8 @@ class SatelliteMerger(BayesianModel):
     elevation
         Whether elevation is a covariate; by default, when the scene has a DEM.
     priors
-        "scaled" to the data, or as "published": vague, with one noise variance and no a or g.
+        "scaled" to the data, or as "published": vague, with one noise variance and no a or g; or distributions by
+        name, which replace some of the scaled ones.
     """
 
     reference: str | None = None
@@ -66,35 +77,30 @@ class SatelliteMerger(BayesianModel):
     mean_terms: Positive = 4.0
     max_pixels: Annotated[int, Field(ge=1, le=100_000)] = 6000
     elevation: bool | None = None
-    priors: Literal["scaled", "published"] = "scaled"
+    priors: Literal["scaled", "published"] | Priors = "scaled"
 
     min_gauges = 0
-    samplers = ("gibbs",)
+    samplers = ("gibbs", "nuts+rj", "nuts")
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 350, "tune": 150}
     fold_defaults: ClassVar[dict[str, int]] = {"draws": 150, "tune": 100, "chains": 2}
+    kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = KERNEL_PRIORS
+    declares_maps = True
 
     @classmethod
     def published(cls) -> Self:
         """The paper's model, in which any positive value is wet."""
         return cls(wet_threshold=0.0, priors="published")
 
+    def default_priors(self) -> dict[str, Prior]:
+        return default_priors(self.priors == "published", self.mean_terms, self.max_terms)
+
+    def kernel_takes(self, name: str, prior: Prior) -> bool:
+        return kernel_takes(name, prior)
+
     def prior_text(self) -> dict[str, str]:
-        shared = {
-            "amount_count, occurrence_count": f"Poisson({self.mean_terms:g}), up to {self.max_terms}",
+        return super().prior_text() | {
             "each term": "order 1 or 2; each hinge has a uniform variable, sign and knot",
             "range_km": "uniform over " + ("ranges_km" if self.ranges_km else "13 values, 0.05 to 3 extents"),
-        }
-        if self.priors == "published":
-            vague = {"coupling": "Normal(0, 10)", "bias": "Normal(no bias, 10)"}
-            variances = {"sill, noise_variance, amount_scale, occurrence_scale": "InverseGamma(2, 4)"}
-            return shared | vague | variances | {"each intercept": "Normal(0, 10), times √sill for amounts"}
-        return shared | {
-            "amount_scale, occurrence_scale": "InverseGamma(20, 100)",
-            "each intercept": "Normal(0, 2), times √sill for amounts",
-            "sill": "InverseGamma(3, 2 × the variance of the reference's log amounts)",
-            "coupling": "Normal(1.5, 1)",
-            "bias": "Normal(no bias; sd 2 for level and offset, 0.5 for slope and gain)",
-            "noise_variance": "InverseGamma(3, 0.1) for gauges; else (2, 0.3), raised beside gauges if smooth",
         }
 
     def check_scene(self, scene: Scene) -> None:
@@ -109,10 +115,10 @@ class SatelliteMerger(BayesianModel):
             if unknown := [name for name in names if name not in known]:
                 raise InputError(f"{setting} names {unknown[0]!r}, which the scene lacks. Use: {', '.join(known)}.")
 
-    def declaration(self, scene: Scene) -> Any:
+    def declare(self, data: Places) -> Any:
         from hyetos.models.satellites.declaration import declare
 
-        return declare(Design(self, scene))
+        return declare(Design(self, data.scene), data)
 
     def fast_steps(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.steps.kernel_step import KernelStep
@@ -122,6 +128,36 @@ class SatelliteMerger(BayesianModel):
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         design = Design(self, scene)
+        if sampling.sampler == "gibbs":
+            groups = self._sample_kernel(design, sampling)
+        else:
+            groups = self._sample_declaration(scene, design, sampling)
+            groups["posterior"]["log_rain"] = groups["posterior"]["log_rain"].astype(np.float32)
+        return groups | {"constant_data": design.frame.to_dataset()}
+
+    def _sample_declaration(self, scene: Scene, design: Design, sampling: Sampling) -> Groups:
+        model = self.declaration(scene)
+        if sampling.sampler == "nuts+rj" and self._jumps_serve(scene, model):
+            return sample_beside_nuts(model, design.kernel(), sampling, set(self.given_priors))
+        return sample_model(model, sampling)
+
+    def _jumps_serve(self, scene: Scene, model: Any) -> bool:
+        from hyetos.inference.evaluation import first_difference
+
+        given = self.given_priors
+        changed = next((name for name in JUMP_PRIORS if name in given and not kernel_takes(name, given[name])), None)
+        if self.is_extended:
+            changed = changed or first_difference(self.own_declaration(scene), model, JUMPING)
+        if changed:
+            warnings.warn(
+                f"Reversible jump would ignore the added or changed {changed!r}, so PyMC's own steps move the terms. "
+                "They are slow: lower max_terms.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return not changed
+
+    def _sample_kernel(self, design: Design, sampling: Sampling) -> Groups:
         dims = _DIMS | {name: axes for surface in SURFACES for name, axes in spline_dims(surface).items()}
         groups = sample_kernel(design.kernel(), sampling, dims, design.coords)
         posterior, frame = groups["posterior"], design.frame
@@ -135,7 +171,7 @@ class SatelliteMerger(BayesianModel):
             range_km=(("chain", "draw"), frame.ranges[posterior["range_index"].values]),
             mean_rain=posterior["mean_rain"] * frame.typical_mm,
         )
-        return groups | {"constant_data": frame.to_dataset()}
+        return groups
 
     def sensors(self, scene: Scene) -> list[Sensor]:
         return find_sensors(scene, self.reference, self.wet_threshold)
@@ -147,8 +183,13 @@ class SatelliteMerger(BayesianModel):
         return self.predictive(scene, groups).rain(sites, request)
 
     def log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
-        pointwise = gauge_log_likelihood(Design(self, scene), scene.observations(), groups["posterior"])
-        return pointwise.reshape(*groups["posterior"]["sill"].shape, -1)
+        design, posterior = Design(self, scene), groups["posterior"]
+        pointwise = gauge_log_likelihood(design, scene.observations(), held_out_gauges(design, posterior))
+        return pointwise.reshape(*posterior["sill"].shape, -1)
+
+    def replicate(self, scene: Scene, groups: Groups, rng: np.random.Generator) -> np.ndarray:
+        design, posterior = Design(self, scene), groups["posterior"]
+        return gauge_replicates(design, held_out_gauges(design, posterior), rng).reshape(*posterior["sill"].shape, -1)
 
     def monitored(self, posterior: xr.Dataset) -> xr.Dataset:
         return posterior[list(_MONITORED)]

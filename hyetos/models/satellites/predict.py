@@ -70,6 +70,15 @@ class Local(NamedTuple):
         shrink = 1 - self.variance * slope**2 * np.clip(mills * (mills + score), 0, 1)
         return self._replace(mean=self.mean + self.variance * slope * mills, variance=self.variance * shrink)
 
+    def given_readings(self, amounts: list[np.ndarray]) -> "Local":
+        """Each sensor's amounts over the typical one: zero where it is dry, and NaN where it does not see."""
+        local = self
+        for number, values in enumerate(amounts):
+            local = local.given_amount(number, np.log(np.where(values > 0, values, np.nan)))
+        for number, values in enumerate(amounts):
+            local = local.given_occurrence(number, (values > 0) * 1.0 - (values == 0))
+        return local
+
     def chance(self, sensor: int, values: np.ndarray) -> np.ndarray:
         own = self.table[sensor]
         return ndtr(own[OFFSET] + own[GAIN] * (self.occurrence + self.coupling * values))
@@ -94,7 +103,7 @@ class Predictive:
         )
         table = np.stack([draw.table for draw in draws], axis=-1)[..., None]
         scaled, where = frame.scaled(self._scene, sites), positions(sites)
-        amounts = [sensor.amounts(sensor.covering(sites)) for sensor in self.sensors]
+        amounts = [sensor.amounts(sensor.covering(sites)) / frame.typical_mm for sensor in self.sensors]
         per_site = max(len(draws) * width, len(frame.process.knots))
         for chunk in np.array_split(np.arange(len(sites)), len(sites) * per_site // _CHUNK_VALUES + 1):
             here, distances = np.ascontiguousarray(scaled[:, chunk]), frame.process.distances(where[chunk])
@@ -106,12 +115,7 @@ class Predictive:
                 mean[ranges == index] += fields[ranges == index] @ basis.T
                 variance[ranges == index] = sill[ranges == index, None] * correction
             local = Local(mean, variance, amount, occurrence, coupling[:, None], table)
-            for number, values in enumerate(amounts):
-                wet = np.where(values[chunk] > 0, values[chunk], np.nan)
-                local = local.given_amount(number, np.log(wet) - self._log_typical)
-            for number, values in enumerate(amounts):
-                local = local.given_occurrence(number, (values[chunk] > 0) * 1.0 - (values[chunk] == 0))
-            yield chunk, local
+            yield chunk, local.given_readings([values[chunk] for values in amounts])
 
     def millimetres(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(np.exp(np.minimum(values + self._log_typical, 50)), self.frame.ceiling_mm)
@@ -207,24 +211,31 @@ class Predictive:
         return Prediction.assemble(parts, len(sites))
 
 
-def gauge_log_likelihood(design: Design, gauges: Observations, posterior: xr.Dataset) -> np.ndarray:
-    """(draws, gauges): the log probability of each rounded reading, given the draw and all other readings."""
-    kernel, chosen, rng = design.kernel(), design.gauge_readings, np.random.default_rng(0)
-    lower, upper = (np.log(np.maximum(bound / design.frame.typical_mm, 1e-300)) for bound in gauges.interval())
-    wet, log_amount, trace, rows = (
-        design.readings.wet[chosen],
-        design.readings.log_amount[chosen],
-        flat_draws(posterior),
-        [],
-    )
+def held_out_gauges(design: Design, posterior: xr.Dataset) -> Local:
+    """(draws, gauges): y at each gauge, given the draw and all other readings."""
+    kernel, chosen, rng, trace = design.kernel(), design.gauge_readings, np.random.default_rng(0), flat_draws(posterior)
+    rows, tables = [], []
     for index in range(trace["sill"].size):
-        draw = _draw(trace, index)
-        mean, variance, occurrence = without_each(kernel, draw, chosen, rng)
-        local = Local(mean, variance, np.empty(0), occurrence, np.array(draw.coupling), draw.table)
-        amount = normal_interval_logp(lower, upper, mean, np.sqrt(variance + draw.noise[0]))
-        seen = log_ndtr(local.given_amount(0, log_amount).probit(0)[0])
-        rows.append(np.where(wet, amount + seen, log_ndtr(-local.probit(0)[0])))
-    return np.array(rows)
+        draw, values = _draw(trace, index), trace["log_rain"][index].astype(float) if "log_rain" in trace else None
+        rows.append(without_each(kernel, draw, values, chosen, rng))
+        tables.append(draw.table)
+    (mean, variance, occurrence), table = np.stack(rows, axis=1), np.stack(tables, axis=-1)[..., None]
+    return Local(mean, variance, np.empty(0), occurrence, trace["coupling"][:, None], table)
+
+
+def gauge_log_likelihood(design: Design, gauges: Observations, local: Local) -> np.ndarray:
+    """The log probability of each rounded reading."""
+    lower, upper = (np.log(np.maximum(bound / design.frame.typical_mm, 1e-300)) for bound in gauges.interval())
+    readings, chosen = design.readings, design.gauge_readings
+    amount = normal_interval_logp(lower, upper, local.mean, np.sqrt(local.variance + local.table[0, NOISE]))
+    seen = log_ndtr(local.given_amount(0, readings.log_amount[chosen]).probit(0)[0])
+    return np.where(readings.wet[chosen], amount + seen, log_ndtr(-local.probit(0)[0]))
+
+
+def gauge_replicates(design: Design, local: Local, rng: np.random.Generator) -> np.ndarray:
+    values = rng.normal(local.mean, np.sqrt(local.variance))
+    amounts = design.frame.typical_mm * np.exp(local.log_reading(0, values, rng.standard_normal(values.shape)))
+    return amounts * (rng.random(values.shape) < local.chance(0, values))
 
 
 def _draw(trace: Trace, index: int) -> Parameters:

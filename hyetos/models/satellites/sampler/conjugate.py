@@ -32,13 +32,15 @@ def draw_latents(readings: Readings, table: np.ndarray, link: np.ndarray, rng: n
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _draw_line(sums: np.ndarray, noise: float, sd: np.ndarray, line: np.ndarray, rng: np.random.Generator) -> None:
-    """Intercept and slope around (0, 1), from the sums of 1, x, x², r and xr."""
+def _draw_line(
+    sums: np.ndarray, noise: float, mean: np.ndarray, sd: np.ndarray, line: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Intercept and slope with the prior `mean` and `sd`, from the sums of 1, x, x², r and xr."""
     first = np.sqrt(sums[0] / noise + sd[0] ** -2)
     cross = sums[1] / noise / first
     second = np.sqrt(sums[2] / noise + sd[1] ** -2 - cross**2)
-    upper = sums[3] / noise / first
-    lower = (sums[4] / noise + sd[1] ** -2 - cross * upper) / second
+    upper = (sums[3] / noise + mean[0] / sd[0] ** 2) / first
+    lower = (sums[4] / noise + mean[1] / sd[1] ** 2 - cross * upper) / second
     line[1] = (lower + rng.standard_normal()) / second
     line[0] = (upper + rng.standard_normal() - cross * line[1]) / first
 
@@ -59,6 +61,7 @@ def update_sensors(
     link: np.ndarray,
     bias: np.ndarray,
     noise: np.ndarray,
+    bias_mean: np.ndarray,
     bias_sd: np.ndarray,
     noise_prior: np.ndarray,
     rng: np.random.Generator,
@@ -76,7 +79,7 @@ def update_sensors(
     for row in range(len(bias)):
         for start in range(0, bias.shape[1], 2):
             sums, variance = (occurrences[row + 1], 1.0) if start else (amounts[row + 1], table[row + 1, NOISE])
-            _draw_line(sums, variance, bias_sd[row, start:], bias[row, start:], rng)
+            _draw_line(sums, variance, bias_mean[row, start:], bias_sd[row, start:], bias[row, start:], rng)
     table, posterior = sensor_table(bias, noise), noise_prior.copy()
     for j in wet_ones:
         error = log_amount[j] - table[sensor[j], LEVEL] - table[sensor[j], SLOPE] * values[site[j]]

@@ -143,7 +143,7 @@ class HurdleKernel(Kernel):
         return now.to_state() | {"log_rain": values}, dict(zip(self.stat_names, stats, strict=True))
 
     def run(self, rng: np.random.Generator, tune: int, draws: int) -> tuple[Trace, Trace]:
-        """The trace leaves out y, which is large, and keeps the sites' mean rain in its place."""
+        """The trace has y in single precision, since it is large, and the sites' mean rain."""
         state = self.start(rng)
         now, values = Parameters.from_state(state), state["log_rain"]
         states, stats = [], []
@@ -151,7 +151,8 @@ class HurdleKernel(Kernel):
             values, rates = self._advance(now, values, rng, sweep < tune)
             if sweep >= tune:
                 wet = ndtr(now.occurrence(*self.places) + now.coupling * values)
-                states.append(now.to_state() | {"mean_rain": wet @ np.exp(values) / values.size})
+                rain = {"log_rain": values.astype(np.float32), "mean_rain": wet @ np.exp(values) / values.size}
+                states.append(now.to_state() | rain)
                 stats.append(rates)
         return stack(states), dict(zip(self.stat_names, np.transpose(stats), strict=True))
 
@@ -188,7 +189,8 @@ class HurdleKernel(Kernel):
         prior, at, occurrence = self.prior, self.field.at(now.range_index), now.occurrence(*self.places)
         mean = now.amount(*self.places) + at.errors.basis @ now.field.astype(np.float32)
         now.bias, now.noise, link = now.bias.copy(), now.noise.copy(), occurrence + now.coupling * values
-        latent = update_sensors(self.readings, values, link, now.bias, now.noise, prior.bias_sd, prior.noise, rng)
+        priors = prior.bias_mean, prior.bias_sd, prior.noise
+        latent = update_sensors(self.readings, values, link, now.bias, now.noise, *priors, rng)
         values, response, weights = update_values(
             self.readings, latent, now.table, mean, now.sill * at.correction, occurrence, now.coupling, rng
         )

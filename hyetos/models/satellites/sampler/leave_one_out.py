@@ -10,19 +10,22 @@ _LOCAL_SWEEPS = 8
 
 
 def without_each(
-    kernel: HurdleKernel, draw: Parameters, chosen: np.ndarray, rng: np.random.Generator
+    kernel: HurdleKernel, draw: Parameters, values: np.ndarray | None, chosen: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each chosen reading, the mean and variance of y there given all the others, and μ_π there.
 
-    Given the probit latents everything is normal. A trace does not hold them, so they are drawn again, site by site.
+    Given the probit latents everything is normal. A trace does not hold them, so they are drawn again from y, the
+    `values`. A fit of file format 1 lacks those too.
     """
     readings, table, at = kernel.readings, draw.table, kernel.field.at(draw.range_index)
     basis, variance = at.errors.basis.astype(float), draw.sill * at.correction
     amount, occurrence = draw.amount(*kernel.places), draw.occurrence(*kernel.places)
-    values = mean = amount + basis @ draw.field
-    for _ in range(_LOCAL_SWEEPS):
-        latent = draw_latents(readings, table, occurrence + draw.coupling * values, rng)
-        values = update_values(readings, latent, table, mean, variance, occurrence, draw.coupling, rng)[0]
+    if values is None:
+        values = mean = amount + basis @ draw.field
+        for _ in range(_LOCAL_SWEEPS):
+            latent = draw_latents(readings, table, occurrence + draw.coupling * values, rng)
+            values = update_values(readings, latent, table, mean, variance, occurrence, draw.coupling, rng)[0]
+    latent = draw_latents(readings, table, occurrence + draw.coupling * values, rng)
 
     # Each reading's evidence on y − μ_y, as a precision and a precision-weighted value.
     site, (level, slope, offset, gain, noise) = readings.site, table[readings.sensor].T

@@ -41,7 +41,7 @@ class Readings(NamedTuple):
 class HurdlePrior:
     """Normals are (mean, sd), and inverse gammas (shape, scale).
 
-    `bias_sd` has a row for each sensor but the reference, and two columns, or four if occurrence has a bias too.
+    The bias has a row for each sensor but the reference, and two columns, or four if occurrence has a bias too.
     `noise` has a row for each sensor, or one that all share.
     """
 
@@ -49,12 +49,9 @@ class HurdlePrior:
     occurrence: MarsPrior
     sill: tuple[float, float]
     coupling: tuple[float, float]
+    bias_mean: np.ndarray
     bias_sd: np.ndarray
     noise: np.ndarray
-
-    @property
-    def bias_mean(self) -> np.ndarray:
-        return np.tile(UNBIASED[: self.bias_sd.shape[1]], (len(self.bias_sd), 1))
 
 
 @njit(cache=True, nogil=True)

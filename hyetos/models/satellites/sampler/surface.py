@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hyetos.inference.distributions.mars import Spline
-from hyetos.inference.steps.reversible_jump import Errors, Jump, Jumper, Workspace
+from hyetos.inference.steps.reversible_jump import KNOWN_VARIANCE, Errors, Jump, Jumper, Workspace
 from hyetos.spatial.predictive_process import PredictiveProcess
 
 
@@ -41,7 +41,7 @@ class MarsField:
     def update(
         self, values: np.ndarray, spline: Spline, index: int, rng: np.random.Generator, work: Workspace | None = None
     ) -> tuple[int, Jump]:
-        """The range, with w and σ² integrated out; then the terms, with the coefficients integrated out too."""
+        """The range, with w and any σ² integrated out; then the terms, with the coefficients integrated out too."""
         jumper, proposal = self.jumper, index + (-2, -1, -1, 1, 1, 2)[int(6 * rng.random())]
         work, now = work or Workspace(), self.at(index)
         jumper.prepare(spline, values, now.errors, work)
@@ -50,7 +50,8 @@ class MarsField:
             shape = jumper.variance[0] + (values.size + weights.size) / 2
             rate = 2 * jumper.variance[1] + weights**2 @ spline.precisions(jumper.prior)
             misfit = then.errors.squared_norm(values - spline(jumper.scaled, jumper.knots))
-            log_ratio = shape * np.log((rate + work.squared_residual(weights)) / (rate + misfit))
+            before, known = work.squared_residual(weights), jumper.variance == KNOWN_VARIANCE
+            log_ratio = (before - misfit) / 2 if known else shape * np.log((rate + before) / (rate + misfit))
             if -rng.standard_exponential() < log_ratio + now.half_log_determinant - then.half_log_determinant:
                 index = proposal
                 jumper.prepare(spline, values, then.errors, work)
