@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from hyetos.data.scene import Observations, Scene
+from hyetos.data.sites import Sites
 from hyetos.errors import InputError
 from hyetos.fitting.drift import Scale, to_scale
 from hyetos.inference.links import Link

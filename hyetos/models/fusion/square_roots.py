@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtr
 
 _TABLE_SIZE = 2**13
-# The priors of `ErrorScale.fit`. The sds in typical rain and on dry ground, in typical roots, have gamma priors on their
-# squares: with a heavier tail, one wet gauge in a desert would make members of metres of rain.
+# The priors of `ErrorScale.fit`. The sds in typical rain and on dry ground, in typical roots, have gamma priors on
+# their squares: with a heavier tail, one wet gauge in a desert would make members of metres of rain.
 _USUAL_SDS, _SHAPES = np.array([0.25, 0.12]), np.array([0.5, 0.15])
 _DRY_SCORE = -2.0, 0.5  # the mean and sd of a normal
 

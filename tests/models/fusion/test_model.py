@@ -3,21 +3,16 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from arviz_stats.base import array_stats
 
 import hyetos as hy
-from benchmarks import fusion_simulated, fusion_storm
+from benchmarks import fusion
 from hyetos.datasets.fusion import PARAMETERS, simulate_fusion
 from hyetos.datasets.storm import simulate_storm
 from hyetos.diagnostics.fusion_loss import balanced_loss, compare_errors
 from hyetos.diagnostics.panels.fusion import panel
-from hyetos.inference.sampling import Sampling, sample_kernel, sample_model
-from hyetos.models.fusion.declaration import declare
-from hyetos.models.fusion.sampler.kernel import FusionKernel
-from hyetos.models.fusion.square_roots import expected_root, mean_preserving_centre
-from tests.models.fusion.test_calibration import simulate
+from hyetos.models.fusion.square_roots import ErrorScale, mean_preserving_centre, mean_square
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning", "ignore::hyetos.ConvergenceWarning")
 QUICK = {"seed": 1, "draws": 40, "tune": 20, "chains": 1}
@@ -34,32 +29,16 @@ def storm():
     return simulate_storm(2, gauges=60, cells=48)
 
 
-@pytest.mark.parametrize(
-    "model", [hy.RobustFusion(errors="TT"), replace(THESIS, errors="TN"), THESIS], ids=["TT", "TN", "NT"]
-)
-def test_the_kernel_has_the_declared_density(model):
-    declared, kernel = model.build(small()), FusionKernel(model._prepare(model.usable(small()))[0].problem)
-    logp, rng, gaps = declared.compile_logp(jacobian=False, mode="FAST_COMPILE"), np.random.default_rng(0), []
-    for _ in range(4):
-        state, _ = kernel.sweep(kernel.start(rng), rng, False)
-        point = {}
-        for rv in declared.free_RVs:
-            value, free = state[rv.name], declared.rvs_to_transforms[rv] is None
-            point[declared.rvs_to_values[rv].name] = value if free else np.log(value - 2 * rv.name.endswith("_nu"))
-        gaps.append(logp(point) - kernel.log_density(state))
-    assert np.ptp(gaps) < 1e-4  # the table of ν's prior is good to 1e-6
-
-
 @pytest.mark.parametrize("model", [THESIS, hy.RobustFusion(input="raw")], ids=["published", "local"])
 def test_with_outlying_cells_t_errors_beat_normal_ones(model):
-    rmse = fusion_simulated.with_outliers(model, 3, **QUICK)
+    rmse = fusion.with_outliers(model, 3, **QUICK)
     # The default form reads a steep input as real detail, so it discounts an outlying cell less.
     assert rmse["NT"] < (0.9 if model.form == "published" else 1) * rmse["NN"]
 
 
 def test_gauges_correct_a_biased_grid_and_areal_means_keep_their_uncertainty():
     model = hy.RobustFusion(input="raw", cell_km=8)
-    scores = pd.DataFrame([fusion_simulated.on_a_storm(model, seed) for seed in range(2)]).mean()
+    scores = pd.DataFrame([fusion.on_a_storm(model, seed) for seed in range(2)]).mean()
     assert scores["fused rmse"] < 0.9 * scores["input rmse"]
     assert scores["cover 25 km"] > 0.7  # about 25 squares; white noise in the members covers under half
 
@@ -121,11 +100,12 @@ def test_cell_km_sets_the_lattice_and_the_thesis_maps_whole_cells():
         hy.RobustFusion(cell_km=500).fit(storm().scene)
 
 
-def test_the_gauges_are_set_against_an_input_made_without_them():
-    scene = storm().scene.sel(station=storm().scene.gauges["station"].values[:10])
-    held_out = hy.RobustFusion(input="idw").fit(scene, **QUICK).idata["constant_data"]["held_out_input"]
-    expected = hy.cross_validate("idw", scene, "loo").predictions.set_index("station")["mean"]
-    np.testing.assert_allclose(held_out, expected[held_out["station"].values], rtol=1e-5)
+@pytest.mark.parametrize(("name", "count"), [("idw", 10), ("ridw", 20)])
+def test_the_gauges_are_set_against_an_input_made_without_them(name, count):
+    scene = storm().scene.sel(station=storm().scene.gauges["station"].values[:count])
+    held_out = hy.RobustFusion(input=name).prepare(scene)[1]["constant_data"]["held_out_input"]
+    expected = hy.cross_validate(name, scene, "loo").predictions.set_index("station")["mean"]
+    np.testing.assert_allclose(held_out, expected[held_out["station"].values], rtol=1e-5, atol=1e-6)
 
 
 def test_any_model_can_be_the_input_even_without_a_grid(tmp_path):
@@ -152,7 +132,43 @@ def test_noise_on_square_roots_adds_no_rain():
     noise = np.linspace(-8, 8, 20_001)[:, None]
     weights, roots = np.exp(-(noise[:, 0] ** 2) / 2), np.maximum(mean_preserving_centre(root, sd) + sd * noise, 0)
     np.testing.assert_allclose(np.average(roots**2, 0, weights), root**2, rtol=2e-3)
-    np.testing.assert_allclose(np.average(roots, 0, weights), expected_root(root, sd), rtol=1e-4)
+    above = np.average(roots**2 * (roots > 0.2), 0, weights)
+    np.testing.assert_allclose(mean_square(mean_preserving_centre(root, sd), sd, 0.2), above, rtol=5e-3)
+
+
+def test_the_error_scale_is_recovered():
+    rng, true = np.random.default_rng(0), ErrorScale(0.3, 0.8, -1.2, 1.5, 0.2)
+    root = np.maximum(rng.normal(0.5, 1, 5000), 0)
+    observed = np.maximum(rng.normal(true.centre(root), true.sd * true.amplitude(root)), 0)
+    np.testing.assert_allclose(ErrorScale.fit(observed, root, 1.5, 0.2), true, rtol=0.15)
+
+
+def test_rain_has_a_chance_where_the_input_is_dry():
+    scene, truth = simulate_storm(2, gauges=120, cells=16)
+    radar = scene.grids["radar"].where(scene.grids["radar"] > scene.grids["radar"].quantile(0.6), 0)
+    rain = hy.RobustFusion(input="raw").fit(hy.Scene(scene.gauges, {"radar": radar}), **QUICK).predict()
+    dry = radar.values == 0
+    assert rain["prob_wet"].values[dry].mean() == pytest.approx((truth.values[dry] >= 0.05).mean(), abs=0.1)
+    assert rain["prob_wet"].min() > 0 and rain["precip_mean"].min() > 0
+
+
+def test_dry_ground_does_not_erase_a_small_storm_between_the_gauges():
+    scene = simulate_storm(2, gauges=40, cells=20).scene
+    radar, gauges = scene.grids["radar"] * 0, scene.gauges.copy(deep=True)
+    radar[0, 8:11, 8:11], gauges["precip"][:] = [[4, 11, 4], [11, 30, 11], [4, 11, 4]], 0
+    outside = radar.sel(x=gauges["x"], y=gauges["y"], method="nearest").values[0] == 0
+    fit = hy.RobustFusion().fit(hy.Scene(gauges.isel(station=outside), {"radar": radar}), **QUICK | {"draws": 150})
+    lower, upper = fit.predict()["precip_quantile"].values[0, [0, -1], 9, 9]
+    assert 5 < lower < 25 and 35 < upper < 80
+
+
+def test_the_loss_and_the_panel_have_the_spread_of_the_maps():
+    fit = hy.RobustFusion().fit(simulate_storm(3, gauges=24, cells=12).scene, **QUICK | {"draws": 100})
+    rain, loss = fit.predict(members=500), balanced_loss(fit)
+    width = np.ptp(np.quantile(rain["precip"].values[0], [0.025, 0.975], axis=0), axis=0).mean()
+    np.testing.assert_allclose(loss[["P", "width95"]], [(rain["precip_sd"] ** 2).mean(), width], rtol=0.06)
+    mapped = [axes.collections[0].get_array() for axes in panel(fit).axes if "Width" in axes.get_title()]
+    assert mapped[0].mean() == pytest.approx(loss["width95"])
 
 
 def test_the_balanced_loss_follows_its_equation_and_fills_the_table():
@@ -183,32 +199,10 @@ def assert_same_posterior(first, second):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("input_t", "gauge_errors"), [(True, "independent"), (False, "joint")])
-def test_the_kernel_agrees_with_nuts(input_t, gauge_errors):
-    problem, _ = simulate(np.random.default_rng(5), input_t, gauge_errors)
-    coords = {"cell": range(problem.input.size), "mode": range(10), "station": range(10)}
-    dims, sampling = (
-        {"field": ["cell"], "variance_score": ["cell"], "error_score": ["mode"]},
-        Sampling(seed=1, draws=2500),
-    )
-    nuts = sample_model(declare(problem, coords), sampling, target_accept=0.95)["posterior"]
-    assert_same_posterior(sample_kernel(FusionKernel(problem), sampling, dims, coords)["posterior"], nuts)
-
-
-@pytest.mark.slow
-def test_every_way_to_sample_gives_one_posterior():
-    model, options = replace(THESIS, errors="TT", gauge_tails="independent"), {"draws": 500, "tune": 300, "chains": 2}
-    scene = simulate_fusion(2, cells=150, gauges=40).scene
-    gibbs = model.fit(scene, seed=1).idata["posterior"].to_dataset()
-    with model.build(scene):
-        stepped = pm.sample(step=model.step_method(scene), cores=1, random_seed=1, progressbar=False, **options)
-    assert_same_posterior(gibbs, stepped.posterior.to_dataset())
-    for sampler in ("nuts", "nuts+nu"):
-        fit = model.fit(scene, seed=1, sampler=sampler, **options)
-        assert ("nu_accepted" in fit.idata["sample_stats"]) == (sampler == "nuts+nu")
-        np.testing.assert_allclose(
-            fit.idata["posterior"]["field"].mean(["chain", "draw"]), gibbs["field"].mean(["chain", "draw"]), atol=0.5
-        )
+def test_loo_matches_exact_refits():
+    table = fusion.loo_against_refits(hy.RobustFusion(), simulate_storm(2, gauges=24, cells=12).scene)
+    gaps = (table["loo"] - table["refits"])[table["k"] < 0.7]
+    assert gaps.size >= 20 and abs(gaps.sum()) < 1.2  # each refit has a standard error of about 0.1
 
 
 @pytest.mark.slow
@@ -245,9 +239,9 @@ def test_default_settings_converge_at_the_size_of_the_thesis():
 
 @pytest.mark.slow
 def test_the_default_keeps_real_storms_and_covers_held_out_gauges(real_data):
-    model, scenes = hy.RobustFusion(cell_km=12), {name: fusion_storm.storm_scene(name) for name in ("nrw", "germany")}
-    shares = pd.concat(fusion_storm.kept_shares(model, scene) for scene in scenes.values())
-    scores = fusion_storm.held_out(model, scenes)
+    model, scenes = hy.RobustFusion(cell_km=12), {name: fusion.storm_scene(name) for name in ("nrw", "germany")}
+    shares = pd.concat(fusion.kept_shares(model, scene) for scene in scenes.values())
+    scores = fusion.held_out(model, scenes)
     print(shares.round(3), scores.round(4), sep="\n")
     assert (shares["peak"] >= 0.8).all() and (abs(shares["total"] - 1) <= 0.25).all()
     pooled = scores.loc["pooled"]

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from hyetos.inference.distributions.mars import MarsPrior, Predictors, Spline
+from hyetos.models.satellites.sampler.beside_nuts import JumpKernel
 from hyetos.models.satellites.sampler.kernel import HurdleKernel, Parameters
 from hyetos.models.satellites.sampler.readings import HurdlePrior, Readings
 from hyetos.spatial.predictive_process import PredictiveProcess, spread_knots
+from tests.geweke import assert_keeps_joint
 from tests.ranks import assert_uniform
 
 REPLICATES, TUNE, DRAWS, THIN = 300, 80, 19, 16
@@ -15,6 +17,7 @@ PRIOR = HurdlePrior(
     occurrence=MARS,
     sill=(5.0, 4.0),
     coupling=(1.0, 0.4),
+    bias_mean=np.array([[0.3, 0.9, -0.2, 1.1]]),
     bias_sd=np.array([[0.5, 0.25, 0.5, 0.25]]),
     noise=np.array([[4.0, 0.6], [4.0, 1.0]]),
 )
@@ -25,7 +28,7 @@ LADDER = Predictors.of(PLACES)
 AT_SITES = LADDER.scaled(PLACES), LADDER.knots
 
 
-def simulate(rng):
+def prior(rng):
     sill = PRIOR.sill[1] / rng.gamma(PRIOR.sill[0])
     truth = Parameters(
         Spline.from_prior(MARS, LADDER.knots, sill, rng),
@@ -39,10 +42,15 @@ def simulate(rng):
     )
     basis, correction = PROCESS.basis(PROCESS.distances(PLACES), RANGES[truth.range_index])
     y = rng.normal(truth.amount(*AT_SITES) + basis @ truth.field, np.sqrt(sill * correction))
+    return truth.to_state() | {"log_rain": y}
+
+
+def simulate(state, rng):
+    truth, y = Parameters.from_state(state), state["log_rain"]
     level, slope, offset, gain, noise = truth.table[SENSOR].T
     wet = rng.random(SITE.size) < ndtr(offset + gain * (truth.occurrence(*AT_SITES) + truth.coupling * y)[SITE])
     amounts = np.where(wet, rng.normal(level + slope * y[SITE], np.sqrt(noise)), np.nan)
-    return truth.to_state() | {"log_rain": y}, Readings.of(SITE, SENSOR, amounts)
+    return Readings.of(SITE, SENSOR, amounts)
 
 
 def quantities(state):
@@ -61,12 +69,57 @@ def quantities(state):
     }
 
 
+def kernel_for(readings):
+    return HurdleKernel(readings, PLACES, PROCESS, PROCESS.distances(PLACES), RANGES, PRIOR)
+
+
+def misfits(state, readings):
+    """How well each level of the model explains the next, and the sizes of the weights under their priors."""
+    draw, y = Parameters.from_state(state), state["log_rain"]
+    basis, correction = PROCESS.basis(PROCESS.distances(PLACES), RANGES[draw.range_index])
+    level, slope, offset, gain, noise = draw.table[readings.sensor].T
+    score = offset + gain * (draw.occurrence(*AT_SITES) + draw.coupling * y)[readings.site]
+    return {
+        "fit of y": np.mean((y - draw.amount(*AT_SITES) - basis @ draw.field) ** 2 / correction) / draw.sill,
+        "fit of the readings": log_ndtr(np.where(readings.wet, score, -score)).sum()
+        - (readings.wet * (readings.log_amount - level - slope * y[readings.site]) ** 2 / noise).sum() / 2,
+        "amount weights": np.mean(draw.amount.coefficients**2) / (draw.amount.scale * draw.sill),
+        "occurrence weights": np.mean(draw.occurrence.coefficients**2) / draw.occurrence.scale,
+    }
+
+
+def test_the_sweep_keeps_the_joint_distribution():
+    rng = np.random.default_rng(5)
+    tuned = kernel_for(simulate(prior(rng), rng))
+    tuned.run(rng, 30, 1)
+
+    def move(state, readings, rng):
+        kernel = kernel_for(readings)
+        kernel.start(rng)
+        kernel.field, kernel._metric = tuned.field, tuned._metric  # a mass that was learnt from other data
+        return kernel.sweep(state, rng, False)[0]
+
+    assert_keeps_joint(prior, simulate, move, chains=300, steps=8, watch=lambda s, r: quantities(s) | misfits(s, r))
+
+
+def test_the_jumps_beside_nuts_keep_the_joint_distribution():
+    moved = ("range_index", "amount_count", "occurrence_count", "knot", "amount surface", "occurrence surface")
+
+    def move(state, readings, rng):
+        return JumpKernel(kernel_for(readings)).sweep(state, rng, False)[0]
+
+    def watch(state, readings):
+        return {name: quantities(state)[name] for name in moved} | misfits(state, readings)
+
+    assert_keeps_joint(prior, simulate, move, chains=300, steps=1, watch=watch)
+
+
 @pytest.mark.slow
 def test_ranks_are_uniform():
     rng, ranks = np.random.default_rng(1), []
     for _ in range(REPLICATES):
-        truth, readings = simulate(rng)
-        kernel = HurdleKernel(readings, PLACES, PROCESS, PROCESS.distances(PLACES), RANGES, PRIOR)
+        truth = prior(rng)
+        kernel = kernel_for(simulate(truth, rng))
         state, kept = kernel.start(rng), []
         for sweep in range(-TUNE, DRAWS * THIN):
             state, _ = kernel.sweep(state, rng, sweep < 0)

@@ -1,17 +1,21 @@
 import copy
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy import special, stats
 from typer.testing import CliRunner
 
 import hyetos as hy
+from benchmarks.fusion import loo_against_refits
 from hyetos.datasets.satellites import simulate_swaths
 from hyetos.datasets.storm import simulate_storm
 from hyetos.diagnostics.panels.satellites import knot_places, panel
+from hyetos.inference.evaluation import Densities
 from hyetos.inference.sampling import sample_model
 from hyetos.models.satellites.design import Design
 from hyetos.models.satellites.model import SatelliteMerger
@@ -73,9 +77,9 @@ def test_the_tabulated_probit_is_accurate_into_the_tails():
 def test_the_kernels_density_is_the_declared_one_and_its_gradient_is_right(priors):
     model, rng = SatelliteMerger(pp_knots=6, max_terms=4, priors=priors), np.random.default_rng(0)
     kernel, state = settled(model, tiny_scene())
-    now, declared = Parameters.from_state(state), model.build(tiny_scene())
+    now, declared = Parameters.from_state(state), Densities(model.build(tiny_scene()))
     now.amount.count = now.occurrence.count = 3
-    logp, target = declared.compile_logp(mode="FAST_COMPILE"), kernel.target(now)
+    evaluate, target = declared.evaluator(list(declared.terms)), kernel.target(now)
     scores = rng.standard_normal(state["log_rain"].size)
 
     def density(position, scores=scores):
@@ -87,15 +91,10 @@ def test_the_kernels_density_is_the_declared_one_and_its_gradient_is_right(prior
         moved = copy.deepcopy(now)
         moved.position = position = now.position + 0.2 * rng.standard_normal(now.position.size)
         own, gradient, values = density(position)
-        point = moved.to_state() | {"log_rain": values}
-        point |= {
-            f"{name}_log__": np.log(point[name]) for name in point if f"{name}_log__" in map(str, declared.value_vars)
-        }
+        logp = sum(evaluate(moved.to_state() | {"log_rain": values})) + np.log(moved.sill) + np.log(moved.noise).sum()
         idle = stats.norm.logpdf(moved.amount.coefficients[3], 0, np.sqrt(moved.sill * moved.amount.scale))
         jacobian = np.log(density(position, scores + 1)[2] - values).sum()
-        gaps.append(
-            logp({v.name: np.asarray(point[v.name], v.dtype) for v in declared.value_vars}) + jacobian - idle - own
-        )
+        gaps.append(logp + jacobian - idle - own)
     assert np.ptp(gaps) < 1e-3  # the kernel's products are in single precision
     steps = 2e-3 * np.eye(position.size)
     numeric = [(density(position + step)[0] - density(position - step)[0]) / 4e-3 for step in steps]
@@ -122,7 +121,7 @@ def test_leaving_out_a_reading_matches_dense_conditioning():
     chosen = design.gauge_readings
     precip = np.exp(readings.log_amount[chosen]) * design.frame.typical_mm * readings.wet[chosen]
     np.testing.assert_allclose(precip, tiny_scene().gauges["precip"].values.ravel())
-    mean, variance, _ = without_each(kernel, draw, chosen, np.random.default_rng(0))
+    mean, variance, _ = without_each(kernel, draw, state["log_rain"], chosen, np.random.default_rng(0))
     at, surface = kernel.field.at(draw.range_index), draw.amount(*kernel.places)
     covariance = draw.sill * (at.errors.basis.astype(float) @ at.errors.basis.T + np.diag(at.correction))
     for number, reading in enumerate(chosen):
@@ -236,6 +235,56 @@ def test_merge_needs_no_gauges(tmp_path):
     assert np.isfinite(rain["precip_mean"]).all() and rain["sensor"].values.tolist() == ["tmi", "amsu"]
 
 
+INTERPRETED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
+TINY = SatelliteMerger(pp_knots=6, max_terms=4)
+
+
+@cache
+def tiny_fit():
+    return TINY.fit(tiny_scene(), **QUICK)
+
+
+def test_pymc_replicates_the_readings_in_mm_from_the_fitted_rain():
+    idata, declared, readings = tiny_fit().idata, TINY.build(tiny_scene()), tiny_scene().readings[0]
+    drawn = pm.sample_posterior_predictive(idata, declared, random_seed=1, **INTERPRETED)["posterior_predictive"]
+    rain, wet = drawn["precip"].values.reshape(200, -1), readings > 0
+    assert (rain[:, ~wet] == 0).mean() > 0.6 and (rain[:, wet] > 0).mean() > 0.6 and drawn["other_precip"].min() == 0
+    # A log_rain that was drawn anew would not know each gauge's own reading.
+    np.testing.assert_allclose(np.nanmedian(np.where(rain > 0, rain, np.nan)[:, wet], 0), readings[wet], rtol=0.35)
+    scored = pm.compute_log_likelihood(idata, model=declared, extend_inferencedata=False, **INTERPRETED)["precip"]
+    np.testing.assert_allclose(np.exp(scored).mean(["chain", "draw"])[~wet], (rain[:, ~wet] == 0).mean(0), atol=0.1)
+    own, chance = idata["posterior_predictive"]["precip"] == 0, np.exp(idata["log_likelihood"]["precip"])
+    np.testing.assert_allclose(*(one.mean(["chain", "draw"])[~wet] for one in (own, chance)), atol=0.1)
+
+
+def test_priors_of_the_kernels_families_keep_the_kernel():
+    priors = {
+        "bias": pm.Normal.dist([0.5, 0.7, 0, 1], 0.01),
+        "noise_variance": pm.InverseGamma.dist(1000, [100, 500]),
+        "amount_count": pm.Poisson.dist(0.01),
+    }
+    idata = replace(TINY, priors=priors).fit(tiny_scene(), **QUICK).idata
+    means = idata["posterior"].to_dataset().mean(["chain", "draw"])
+    assert "leap_size" in idata["sample_stats"] and means["amount_count"] < 0.2 < 1 < means["occurrence_count"]
+    np.testing.assert_allclose([*means["bias"][0], *means["noise_variance"]], [0.5, 0.7, 0, 1, 0.1, 0.5], atol=0.02)
+    with pytest.raises(hy.InputError, match="noise_variance does not fit its shape"):
+        replace(TINY, priors={"noise_variance": pm.InverseGamma.dist(3, [1, 2, 3])}).fit(tiny_scene())
+
+
+class Wetter(SatelliteMerger):
+    def declare(self, data):
+        return pm.do(super().declare(data), {"added_trend": np.full(len(data), np.log(1.02))})
+
+
+def test_the_declaration_maps_what_the_fast_code_does():
+    fit, model = tiny_fit(), Wetter(**TINY.settings())
+    own = fit.predict()
+    twin = hy.Fit(model, fit.scene, fit.sampling, [replace(fit.estimates[0], model=model)]).predict()
+    assert "expected_rain" not in twin
+    np.testing.assert_allclose(twin["precip_mean"], 1.02 * own["precip_mean"], rtol=0.1, atol=0.05)
+    np.testing.assert_allclose(twin["prob_wet"], own["prob_wet"], atol=0.05)
+
+
 def assert_same_posterior(first, second, names):
     """Means and spreads within 4.5 Monte Carlo standard errors."""
     import arviz as az
@@ -265,3 +314,32 @@ def test_the_step_method_under_pymc_agrees_with_the_direct_run():
     assert "amount_birth_rate" in stepped["sample_stats"]
     names = ["sill", "coupling", "bias", "noise_variance", "range_km", "amount_count", "occurrence_count"]
     assert_same_posterior(own, stepped["posterior"], names)
+
+
+@pytest.mark.slow
+def test_jumps_beside_nuts_converge_and_agree_with_the_kernel():
+    scene = simulate_storm(3, gauges=24, cells=12).scene
+    fit, own = (SatelliteMerger().fit(scene, seed=1, **one) for one in ({"sampler": "nuts+rj"}, {"draws": 2000}))
+    print(fit.estimates[0].convergence)
+    assert {"tree_depth", "amount_birth_rate"} <= set(fit.idata["sample_stats"])
+    assert fit.estimates[0].convergence.rhat_max <= 1.05
+    names = ["sill", "coupling", "bias", "noise_variance", "range_km", "amount_count", "occurrence_count", "mean_rain"]
+    assert_same_posterior(*(one.idata["posterior"].to_dataset() for one in (own, fit)), names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "stat"), [("coupling", "amount_birth_rate"), ("amount_intercept", "accepted")])
+def test_any_other_prior_is_sampled_from_the_declaration(name, stat):
+    with pytest.warns(hy.DataWarning, match=name):
+        fit = replace(TINY, priors={name: pm.Uniform.dist(0.4, 0.6)}).fit(tiny_scene(), **QUICK | {"draws": 50})
+    assert abs(fit.idata["posterior"][name] - 0.5).max() < 0.1
+    assert any(str(one).startswith(stat) for one in fit.idata["sample_stats"])
+    assert np.isfinite(fit.predict()["precip_mean"]).all()
+
+
+@pytest.mark.slow
+def test_loo_matches_exact_refits():
+    table = loo_against_refits(SatelliteMerger(), simulate_storm(3, gauges=24, cells=12).scene)
+    gaps = (table["loo"] - table["refits"])[table["k"] < 0.7]
+    print(table.sum(), gaps.round(2).tolist())
+    assert gaps.size >= 18 and abs(gaps.sum()) < 1.5  # each refit has a standard error of about 0.1

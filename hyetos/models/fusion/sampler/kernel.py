@@ -75,7 +75,7 @@ class FusionProblem:
         return [*_VARIANCES, "alpha0", "alpha1", *(["input_nu"] if self.input_t else []), *gauges]
 
     def start(self, rng: np.random.Generator) -> State:
-        """A dispersed first state. Errors start well below the input's roughness, and so with the storm in the field."""
+        """A dispersed first state. Errors start well below the input's roughness, so the storm is in the field."""
         lattice = self.lattice
         roughness = lattice.weights @ np.diff(self.input[lattice.edges]).ravel() ** 2
         field_variance = (2 + roughness) / (4 + lattice.rank)

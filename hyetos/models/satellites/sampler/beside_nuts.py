@@ -17,7 +17,7 @@ from hyetos.models.satellites.sampler.kernel import SURFACES, HurdleKernel, Para
 from hyetos.models.satellites.sampler.readings import GAIN, OFFSET
 
 _ROUNDS, _MOVES = 6, 10
-_DEEPEST_TREE, _TARGET_ACCEPTANCE = 6, 0.9
+_DEEPEST_TREE, _TARGET_ACCEPTANCE = 7, 0.98
 _PARTS = ("count", "order", "variable", "sign", "knot", "coefficient", "intercept")
 JUMPING = ("range_index", "knot_field", *(f"{surface}_{part}" for surface in SURFACES for part in _PARTS))
 
