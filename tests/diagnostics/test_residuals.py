@@ -6,6 +6,7 @@ from scipy import stats
 
 import hyetos as hy
 
+pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning")
 RADAR = np.array([1.0, 2, 3, 4, 5, 0])
 ERRORS = np.array([-1.0, -1, 4, -1, -1])  # orthogonal to the line
 

@@ -48,7 +48,7 @@ def declare(design: Design, data: Places) -> pm.Model:
         if not fitting:
             table = pt.concatenate([table, noise[:, None]], axis=1)
             log_rain = _given_readings(design, data, mean, variance, occurrence, coupling, table)
-            error = pt.sqrt(noise[0]) * pm.Normal("error", shape=len(data)) * data.sites.gauge_like
+            error = pt.sqrt(noise[0]) * pm.Normal("error", shape=len(data)) * float(data.sites.gauge_like)
             wet = pm.Normal("probit_latent", occurrence + coupling * log_rain) > 0
             amount = frame.typical_mm * pt.exp(log_rain + added + error)
             pm.Deterministic("precip", wet * pt.minimum(amount, frame.ceiling_mm))

@@ -186,10 +186,7 @@ class Design:
 
     @cached_property
     def prior(self) -> HurdlePrior:
-        """The priors for the kernel. Where it cannot take the user's, it has the default, which is then not used."""
-        model, coords = self._model, self.coords
-        priors = {name: prior.at(self._figures | {FIELD_SD: 1.0}) for name, prior in model.default_priors().items()}
-        priors |= {name: prior for name, prior in self.priors().items() if model.kernel_takes(name, prior)}
+        coords, priors = self.coords, self._model.priors_for_kernel(self._figures | {FIELD_SD: 1.0})
 
         def pair(name: str, *dims: str) -> Any:
             shape = tuple(len(coords[dim]) for dim in dims)

@@ -98,10 +98,11 @@ def test_pymc_scores_and_replicates_a_fit_as_it_does_itself():
     np.testing.assert_allclose(own[..., dry], theirs[..., dry], atol=1e-4)
     # A wet reading's probability is its density times the gauges' resolution.
     assert np.median(own[..., ~dry] - theirs[..., ~dry]) == pytest.approx(np.log(0.1), abs=0.02)
+    upper = fit.predict(at=showers().gauges)["precip_quantile"].sel(quantile=0.75).max().item()
     drawn = pm.sample_posterior_predictive(fit.idata, random_seed=1, **options)["posterior_predictive"]
     for rain in (drawn["precip"].values[0], fit.idata["posterior_predictive"]["precip"].values[0]):
         np.testing.assert_allclose((rain == 0).mean(axis=0)[dry], np.exp(own[0]).mean(axis=0)[dry], atol=0.1)
-        assert np.median(rain, axis=0).max() == pytest.approx(showers().readings.max(), rel=0.4)
+        assert np.quantile(rain, 0.75, axis=0).max() == pytest.approx(upper, rel=0.12)
 
 
 def test_a_prior_of_the_kernels_family_keeps_the_kernel():
@@ -124,8 +125,9 @@ def test_the_declaration_maps_what_the_fast_code_does(form):
     own, estimate = fit.predict(), fit.estimates[0]
     twin = hy.Fit(Wetter(form=form), fit.scene, fit.sampling, [replace(estimate, model=Wetter(form=form))])
     assert twin.estimates[0].predictor is not twin.model
+    declared = twin.predict()
     for name in ("precip_mean", "precip_sd"):
-        np.testing.assert_allclose(twin.predict()[name], own[name], rtol=0.15, atol=0.06)
+        np.testing.assert_allclose(declared[name], own[name], rtol=0.15, atol=0.06)
 
 
 @pytest.mark.slow

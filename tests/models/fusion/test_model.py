@@ -148,7 +148,9 @@ def test_rain_has_a_chance_where_the_input_is_dry():
     radar = scene.grids["radar"].where(scene.grids["radar"] > scene.grids["radar"].quantile(0.6), 0)
     rain = hy.RobustFusion(input="raw").fit(hy.Scene(scene.gauges, {"radar": radar}), **QUICK).predict()
     dry = radar.values == 0
-    assert rain["prob_wet"].values[dry].mean() == pytest.approx((truth.values[dry] >= 0.05).mean(), abs=0.1)
+    assert rain["precip_mean"].values[dry].mean() == pytest.approx(truth.values[dry].mean(), rel=0.25)
+    # Some 70 gauges tell the chance with a standard error of 0.06.
+    assert rain["prob_wet"].values[dry].mean() == pytest.approx((truth.values[dry] >= 0.05).mean(), abs=0.18)
     assert rain["prob_wet"].min() > 0 and rain["precip_mean"].min() > 0
 
 
