@@ -13,7 +13,6 @@ from hyetos.fitting.declared import added_trend
 from hyetos.fitting.places import Places
 from hyetos.inference.distributions.gaussian_rain import ConditionedField
 from hyetos.inference.distributions.icar import ICAR
-from hyetos.inference.links import Link
 from hyetos.models.fusion.design import Design
 from hyetos.models.fusion.sampler.kernel import JITTER, FusionProblem
 
@@ -64,15 +63,17 @@ def _smoothed(problem: FusionProblem) -> np.ndarray:
 def declare_gauge_errors(problem: FusionProblem) -> tuple[Any, Any, tuple[Any, ...]]:
     """The scales of the independent and of the correlated error, and the first one's ν if it has one."""
     support, variance = (problem.priors[name].declare(name) for name in ("support_variance", "gauge_variance"))
-    nu = () if problem.gauge_errors == "normal" else (problem.priors["gauge_nu"].declare("gauge_nu"),)
+    if problem.gauge_errors == "normal":
+        return pt.sqrt(support), pt.sqrt(variance), ()
+    nu = problem.priors["gauge_nu"].declare("gauge_nu")
     if problem.gauge_errors == "joint":
-        variance, nu = variance / pm.Gamma("gauge_weight", nu[0] / 2, nu[0] / 2), ()
-    return pt.sqrt(support), pt.sqrt(variance), nu
+        return pt.sqrt(support), pt.sqrt(variance / pm.Gamma("gauge_weight", nu / 2, nu / 2)), ()
+    return pt.sqrt(support), pt.sqrt(variance), (nu,)
 
 
 def observe_gauges(design: Design, mean: Any, support_sd: Any, nu: tuple[Any, ...]) -> None:
     """`precip` in mm, whose latent values scatter about `mean` plus the input's detail."""
-    link: Link = design.link
+    link = design.link
 
     def draw(*parameters: Any) -> Any:
         return link.rain(_scatter(*parameters[:-1], size=parameters[-1]), pt)

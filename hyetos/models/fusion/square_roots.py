@@ -1,7 +1,7 @@
 """Noise on the square root of rain that adds no rain: max(centre + sd·N(0, 1), 0)² with the mean root²."""
 
 from functools import cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -55,14 +55,14 @@ class ErrorScale(NamedTuple):
         return np.maximum(mean_preserving_centre(root, sd), self.wet_root + self.dry_score * sd)
 
     @classmethod
-    def fit(cls, observed: np.ndarray, root: np.ndarray, typical_root: float, wet_root: float) -> Self:
+    def fit(cls, observed: np.ndarray, root: np.ndarray, typical_root: float, wet_root: float) -> "ErrorScale":
         """The posterior mode, from the `observed` roots and the input's held-out ones.
 
         A dry gauge under a dry input says nothing of the errors in rain, so without wet ones the prior decides.
         """
         wet = observed >= wet_root
 
-        def scale_at(point: np.ndarray) -> Self:
+        def scale_at(point: np.ndarray) -> "ErrorScale":
             sd, dry_sd = _USUAL_SDS * np.exp(point[:2] / 2) * typical_root
             return cls(sd, (dry_sd / sd) ** 2, _DRY_SCORE[0] + _DRY_SCORE[1] * point[2], typical_root, wet_root)
 

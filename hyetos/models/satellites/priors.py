@@ -11,7 +11,7 @@ BIAS_SD = Quantity("2 for level and offset; 0.5 for slope and gain")
 NOISE_SHAPE = Quantity("3 for gauges; else 2, raised beside gauges if smooth")
 NOISE_SCALE = Quantity("0.1 for gauges; else 0.3, raised likewise")
 
-KERNEL_PRIORS = {
+KERNEL_PRIORS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("sill", "noise_variance", "amount_scale", "occurrence_scale"), ("InverseGamma",)),
     **dict.fromkeys(("coupling", "bias", "occurrence_intercept"), ("Normal",)),
     **dict.fromkeys(("amount_count", "occurrence_count"), ("Poisson",)),
