@@ -159,7 +159,7 @@ class RobustFusion(BayesianModel):
             return sample_kernel(FusionKernel(design.problem), sampling, _DIMS, design.coords)
         if sampling.sampler == "nuts":
             return self.sample_declaration(scene, sampling)
-        from hyetos.models.fusion.sampler.beside_nuts import sample_beside_nuts, sample_loosened
+        from hyetos.models.fusion.beside_nuts import sample_beside_nuts, sample_loosened
 
         if self.is_extended:
             return sample_beside_nuts(self.declaration(scene), sampling)

@@ -19,10 +19,10 @@ from hyetos.fitting.settings import NonNegative, Positive
 from hyetos.inference.distributions.mars import spline_dims
 from hyetos.inference.priors import Prior, Priors
 from hyetos.inference.sampling import Groups, Sampling, sample_kernel, sample_model
+from hyetos.models.satellites.beside_nuts import JUMPING, sample_beside_nuts
 from hyetos.models.satellites.design import Design
 from hyetos.models.satellites.predict import Predictive, gauge_log_likelihood, gauge_replicates, held_out_gauges
 from hyetos.models.satellites.priors import JUMP_PRIORS, KERNEL_PRIORS, default_priors, kernel_takes
-from hyetos.models.satellites.sampler.beside_nuts import JUMPING, sample_beside_nuts
 from hyetos.models.satellites.sampler.kernel import SURFACES
 from hyetos.models.satellites.sensors import GAUGES, WET_THRESHOLD, Sensor, find_sensors
 

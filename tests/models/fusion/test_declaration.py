@@ -12,7 +12,7 @@ from hyetos.datasets.fusion import simulate_fusion
 from hyetos.datasets.storm import simulate_storm
 from hyetos.inference.distributions import pc_prior
 from hyetos.inference.evaluation import Densities, evaluator, scattered_states, with_inputs
-from hyetos.models.fusion.sampler.beside_nuts import loosened
+from hyetos.models.fusion.beside_nuts import loosened
 from tests.models.fusion.test_calibration import expected_readings, input_sd
 from tests.models.fusion.test_model import QUICK, THESIS, assert_same_posterior
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import log_ndtr, ndtr
 
 from hyetos.inference.distributions.mars import MarsPrior, Predictors, Spline
-from hyetos.models.satellites.sampler.beside_nuts import JumpKernel
+from hyetos.models.satellites.beside_nuts import JumpKernel
 from hyetos.models.satellites.sampler.kernel import HurdleKernel, Parameters
 from hyetos.models.satellites.sampler.readings import HurdlePrior, Readings
 from hyetos.spatial.predictive_process import PredictiveProcess, spread_knots
@@ -97,9 +97,25 @@ def test_the_sweep_keeps_the_joint_distribution():
         kernel = kernel_for(readings)
         kernel.start(rng)
         kernel.field, kernel._metric = tuned.field, tuned._metric  # a mass that was learnt from other data
+        kernel._leap_size = 0.5  # large enough for rejections to matter
         return kernel.sweep(state, rng, False)[0]
 
     assert_keeps_joint(prior, simulate, move, chains=300, steps=8, watch=lambda s, r: quantities(s) | misfits(s, r))
+
+
+def test_the_stretch_keeps_the_joint_distribution():
+    """By itself, since the rest of a sweep would repair what it spoils."""
+
+    def move(state, readings, rng):
+        kernel, now, y = kernel_for(readings), Parameters.from_state(state), state["log_rain"]
+        for _ in range(10):
+            y = y * kernel._stretch(now, y, rng)
+        return now.to_state() | {"log_rain": y}
+
+    def watch(state, readings):
+        return {"sill": state["sill"], "coupling": state["coupling"], "spread of y": state["log_rain"].std()}
+
+    assert_keeps_joint(prior, simulate, move, chains=1200, steps=1, watch=watch)
 
 
 def test_the_jumps_beside_nuts_keep_the_joint_distribution():
