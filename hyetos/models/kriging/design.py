@@ -22,6 +22,7 @@ from hyetos.spatial.vecchia import NeighbourChain
 if TYPE_CHECKING:
     from hyetos.models.kriging.model import KrigingBlend
 EXACT_UP_TO = 500
+EXTRAPOLATION = 1.0  # in sds beyond the gauges' values; a covariate's trend is held level from there on
 _SMALLEST_SPREAD = 0.1
 
 VARIANCE = Quantity("the variance of the transformed readings")
@@ -66,7 +67,11 @@ class Design:
         values = self._scene.layer(term, sites)
         if term in self._scene.grids:
             return self.link.latent(values)
-        return values if self._published else self._static[term](values)
+        if self._published:
+            return values
+        seen = self._scene.layer(term, self.gauges.sites)
+        margin = EXTRAPOLATION * seen.std()
+        return self._static[term](np.clip(values, seen.min() - margin, seen.max() + margin))
 
     def design(self, sites: Sites) -> np.ndarray:
         return np.column_stack([self._column(term, sites) for term in self.terms])
