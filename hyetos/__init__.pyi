@@ -10,6 +10,7 @@ from .data.reflectivity import rain_rate as rain_rate
 from .data.scene import Scene as Scene
 from .data.terrain import describe_terrain as describe_terrain
 from .diagnostics.comparison import compare as compare
+from .diagnostics.contract import check_model as check_model
 from .diagnostics.cross_validation import cross_validate as cross_validate
 from .diagnostics.leave_one_out import loo as loo
 from .diagnostics.maps import plot_maps as plot_maps

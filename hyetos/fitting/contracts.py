@@ -16,7 +16,7 @@ from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.display import html_summary
 from hyetos.errors import InputError
-from hyetos.fitting.drift import check_elevation, drift_layers
+from hyetos.fitting.drift import check_elevation, chosen_grid, drift_layers
 from hyetos.fitting.fit import Fit, fit_scene
 from hyetos.fitting.gaps import check_gauge_count, covered, sparse_layers
 from hyetos.fitting.places import Places
@@ -88,6 +88,10 @@ class Model(ABC):
         The hooks never see a gap in these: where one is missing, the model is fitted again without it.
         """
         return ()
+
+    def calibrated_grids(self, scene: Scene) -> tuple[str, ...]:
+        """The rain grids whose errors the model learns from the gauges."""
+        return (chosen_grid(scene, getattr(self, "grid", None)),) if "grid" in self.needs and self.min_gauges else ()
 
     def usable_gauges(self, scene: Scene) -> Scene:
         """The scene without the gauges that lie in a gap of a layer which the model cannot do without."""
@@ -423,6 +427,9 @@ class DriftModel(Model):
 
     def optional_layers(self, scene: Scene) -> tuple[str, ...]:
         return drift_layers(scene, self.elevation)
+
+    def calibrated_grids(self, scene: Scene) -> tuple[str, ...]:
+        return tuple(scene.grids)
 
 
 def model_from(source: Any) -> Model:

@@ -19,7 +19,7 @@ from hyetos.data.write.atomic import PathLike
 from hyetos.display import html_summary
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.fitting.estimate import Estimate, derive_seed
-from hyetos.fitting.gaps import describe_step
+from hyetos.fitting.gaps import describe_step, warn_of_unseen_storm
 from hyetos.fitting.groups import all_groups
 from hyetos.fitting.labelling import at_step, join_steps, step_dataset
 from hyetos.fitting.prediction import QUANTILES, Prediction, Request, checked_levels
@@ -191,5 +191,7 @@ def fit_scene(model: "Model", scene: Scene, sampling: Sampling, check: bool = Tr
         estimate = Estimate.fit(model, scene if model.fits_series else scene.step(step), sampling)
         if check and (advice := _convergence_advice(estimate)):
             warnings.warn(advice, ConvergenceWarning, stacklevel=3)
+        if check and not model.bayesian:
+            warn_of_unseen_storm(model, estimate.scene)
         estimates.append(estimate)
     return Fit(model, scene, sampling, estimates)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from hyetos.fitting.contracts import Model
 
 _FEW_GAUGES = 5
+_STORM_MM, _UNSEEN_SHARE = 2.0, 0.02  # a grid's peak, and the share of it under which a gauge saw nothing of it
 
 
 def describe_step(scene: Scene) -> str:
@@ -36,6 +38,23 @@ def check_gauge_count(model: "Model", scene: Scene) -> None:
             DataWarning,
             stacklevel=2,
         )
+
+
+def warn_of_unseen_storm(model: "Model", scene: Scene) -> None:
+    """A classical estimator has no prior to fall back on, where the gauges show it neither the grid's rain nor any."""
+    for step, name in product(range(scene.step_count), model.calibrated_grids(scene)):
+        now = scene.step(step)
+        gauges, peak = now.observations(), np.fmax.reduce(now.field(name).values, axis=None)
+        seen = np.fmax.reduce([0, *gauges.precip, *now.layer(name, gauges.sites)])
+        if len(gauges) and peak >= _STORM_MM and seen < _UNSEEN_SHARE * peak:
+            warnings.warn(
+                f"No gauge lies under the rain that {name} shows{describe_step(now)}, up to {peak:.3g} mm. "
+                f"{type(model).__name__} drops that rain or takes it as it is, and its intervals do not show the "
+                "doubt. Use the model 'kriging' here.",
+                DataWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def sparse_layers(model: "Model", scene: Scene) -> tuple[str, ...]:

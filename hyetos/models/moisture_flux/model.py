@@ -1,5 +1,6 @@
 """Mountain precipitation with a hidden field of moisture flux directions (Shetiya 2005)."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -9,8 +10,10 @@ from pydantic import Field
 
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
+from hyetos.errors import DataWarning
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.field_priors import EXTENT, NUGGET, RANGE_KM, SHORTEST
+from hyetos.fitting.gaps import describe_step
 from hyetos.fitting.orography import SlopeDegrees
 from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
@@ -22,6 +25,8 @@ from hyetos.models.moisture_flux.design import BETA_MEAN, BETA_SD, SD, VARIANCE,
 from hyetos.models.moisture_flux.predict import held_out, predict
 from hyetos.models.moisture_flux.sampler import DirectionKernel, FieldKernel
 from hyetos.spatial.conditioning import DENSE_UP_TO
+
+_FEWEST_WET = 4
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -121,6 +126,14 @@ class MoistureFlux(BayesianModel):
         return KernelStep([model[name] for name in names], DirectionKernel(data), model=model)
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
+        readings = scene.observations().precip
+        if 0 < (wet := np.count_nonzero(readings)) < min(_FEWEST_WET, readings.size):
+            warnings.warn(
+                f"Only {wet} of the gauges show rain{describe_step(scene)}, too few to tell the upper tail of log "
+                "rain. MoistureFlux can then give several times the largest reading. Use the model 'censored' here.",
+                DataWarning,
+                stacklevel=2,
+            )
         if sampling.sampler == "nuts":
             return self.sample_declaration(scene, sampling)
         design = Design(self, scene)
