@@ -6,5 +6,7 @@ from .gamma_choice import choose_gamma as choose_gamma
 from .panels import plot_model as plot_model
 from .reductions import percent_reductions as percent_reductions
 from .residuals import residual_summary as residual_summary
+from .smoother_tests import gcv_by_subset as gcv_by_subset
+from .smoother_tests import local_anova as local_anova
 from .trust import verdict as verdict
 from .variograms import plot_variograms as plot_variograms

@@ -171,8 +171,10 @@ class Model(ABC):
     def to_record(self) -> dict[str, Any]:
         """The model as JSON data, from which `model_from` makes it again."""
         settings = {k: v.to_record() if isinstance(v, Model | Priors) else v for k, v in self.settings().items()}
-        if settings.get("priors", "") is None:  # as in the records of releases without that setting
-            del settings["priors"]
+        for field in dataclasses.fields(self):
+            added = field.metadata.get("added") or (field.name == "priors" and field.default is None)
+            if added and settings[field.name] == field.default:
+                del settings[field.name]
         return {"model": self.registered_name, "settings": settings}
 
     def constructor_call(self) -> str:

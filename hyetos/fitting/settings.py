@@ -17,6 +17,11 @@ Count = Annotated[int, Field(ge=1)]
 Neighbours = Annotated[int, Field(ge=1, le=100)]
 
 
+def added_setting(default: Any) -> Any:
+    """A setting that an earlier release lacked. Records leave out its default, and so equal that release's."""
+    return dataclasses.field(default=default, metadata={"added": True})
+
+
 @cache
 def _adapters(owner: Any) -> dict[str, TypeAdapter]:
     hints = get_type_hints(owner, include_extras=True)

@@ -1,11 +1,12 @@
 """Nearest-neighbour local polynomials with bisquare weights (Loader 1999), chosen by generalised cross-validation."""
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import fdtrc
 
 _MOST_NEIGHBOURS = 150  # in the search; more would make a map slow for no visible gain
 _SIZES_TRIED = 10
@@ -59,6 +60,23 @@ class Smoother(NamedTuple):
             return np.inf, float(values.var())
         return float(squared_error / (1 - own) ** 2), float(squared_error / (1 - 2 * own + spread))
 
+    def against_linear(self, places: np.ndarray, values: np.ndarray) -> dict[str, float]:
+        """The approximate F test against least squares (Cleveland and Devlin 1988). NaN if it is no more flexible."""
+        count = values.size
+        nearest, weights = map(np.concatenate, zip(*self.weights(places, places), strict=True))
+        local = np.eye(count)
+        local[np.arange(count)[:, None], nearest] -= weights
+        design = np.column_stack([np.ones(count), places[:, self.columns] - places[:, self.columns].mean(axis=0)])
+        linear, left = np.eye(count) - design @ np.linalg.pinv(design), local.T @ local
+        sums = {"rss_linear": values @ linear @ values, "rss_local": values @ left @ values}
+        forms = (linear - left, left)
+        if min(map(np.trace, forms)) < 1e-6 or sums["rss_local"] <= 0:
+            return sums | dict.fromkeys(("f", "df_gain", "df_residual", "p"), np.nan)
+        gain, noise = (values @ form @ values / np.trace(form) for form in forms)
+        first, second = (np.trace(form) ** 2 / (form**2).sum() for form in forms)
+        ratio = max(gain / noise, 0)
+        return sums | {"f": ratio, "df_gain": first, "df_residual": second, "p": fdtrc(first, second, ratio)}
+
 
 def _intercept_weights(offsets: np.ndarray, kernel: np.ndarray, order: int) -> np.ndarray:
     axes = list(np.moveaxis(offsets, -1, 0))
@@ -79,17 +97,26 @@ def _steadied(weights: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return kernel + np.minimum(share, 1)[:, None] * change
 
 
+def all_subsets(columns: int) -> list[tuple[int, ...]]:
+    return [subset for size in range(1, columns + 1) for subset in combinations(range(columns), size)]
+
+
 def choose_smoother(
-    places: np.ndarray, values: np.ndarray, order: int | None = None, neighbours: int | None = None
+    places: np.ndarray,
+    values: np.ndarray,
+    order: int | None = None,
+    neighbours: int | None = None,
+    subsets: list[tuple[int, ...]] | None = None,
 ) -> Smoother:
     """The subset of coordinates, and unless given the order and the neighbourhood, with the least GCV score.
 
-    East and north go together: one of them alone draws stripes across the map. Neighbourhoods start at the
-    minimum of Verdin (2013, equation 2.12), but a given one counts as large enough for a given order. With too
-    few gauges for any candidate, the result is a weighted mean of them all.
+    Unless `subsets` are given, east and north go together: one of them alone draws stripes across the map.
+    Neighbourhoods start at the minimum of Verdin (2013, equation 2.12), but a given one counts as large enough for a
+    given order. With too few gauges for any candidate, the result is a weighted mean of them all.
     """
     count, candidates = values.size, []
-    for columns in [(0, 1)] if places.shape[1] == 2 else [(0, 1), (0, 1, 2), (2,)]:
+    subsets = subsets or ([(0, 1)] if places.shape[1] == 2 else [(0, 1), (0, 1, 2), (2,)])
+    for columns in subsets:
         for degree in (0, 1, 2) if order is None else (order,):
             fewest = (2 if len(columns) >= 3 else 3) * (len(columns) * degree + 1)
             if neighbours is None:
@@ -97,5 +124,5 @@ def choose_smoother(
             else:
                 sizes, fewest = [min(neighbours, count)], fewest if order is None else 1
             candidates += [Smoother(columns, degree, size) for size in sorted(set(sizes)) if fewest <= size <= count]
-    fallback = Smoother((0, 1), 0, min(neighbours or count, count))
+    fallback = Smoother(subsets[0] if len(subsets) == 1 else (0, 1), 0, min(neighbours or count, count))
     return min(candidates, key=lambda smoother: smoother.assess(places, values)[0], default=fallback)

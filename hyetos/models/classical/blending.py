@@ -70,7 +70,7 @@ class Blend(Model):
     def _satellite(self, step: Scene, sites: Sites) -> np.ndarray:
         return step.layer(chosen_grid(step, self.grid), sites)
 
-    def _errors(self, step: Scene, factor: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    def paired_errors(self, step: Scene, factor: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The places of the gauges under the grid, and reading − factor × satellite there."""
         errors = step.readings[0] - factor * self._satellite(step, step.gauge_sites)
         paired = np.isfinite(errors)

@@ -37,7 +37,7 @@ class CoKriging(Blend):
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         warn_of_unpaired_steps(scene, self.grid, np.isfinite(scene.readings + grid_at_gauges(scene, self.grid)))
-        places, errors = self._errors(scene)
+        places, errors = self.paired_errors(scene)
         if errors.size < FEWEST_PAIRS:
             return {}
         return {"variogram": variogram_group(fit_variogram(places, errors, family=self.family, method=self.method))}
@@ -47,7 +47,7 @@ class CoKriging(Blend):
             return self._blend(scene, sites, request, None)
         error, variance = krige(
             variogram_from(groups["variogram"]),
-            *self._errors(scene),
+            *self.paired_errors(scene),
             self._places(scene, sites),
             neighbours=self.neighbours,
             noisy=sites.gauge_like,

@@ -117,7 +117,7 @@ class SeriesBlend(Blend):
     def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
         step, season = scene.step(request.step), self._seasons(scene)[request.step]
         factor, blended = self._factor(scene, groups, season, sites), None
-        places, residuals = self._errors(step, self._factor(scene, groups, season, scene.gauge_sites).mean)
+        places, residuals = self.paired_errors(step, self._factor(scene, groups, season, scene.gauge_sites).mean)
         if residuals.size >= FEWEST_PAIRS:
             variogram = variogram_from(groups["variogram"].isel(step=request.step))
             residual = krige(variogram, places, residuals, self._places(scene, sites), noisy=sites.gauge_like)

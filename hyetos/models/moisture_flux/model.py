@@ -17,7 +17,7 @@ from hyetos.fitting.gaps import describe_step
 from hyetos.fitting.orography import SlopeDegrees
 from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
-from hyetos.fitting.settings import NonNegative, Positive
+from hyetos.fitting.settings import NonNegative, Positive, added_setting
 from hyetos.inference.distributions.bounded import BOUNDED_KINDS
 from hyetos.inference.priors import Prior, Priors
 from hyetos.inference.sampling import Groups, Sampling, sample_kernel, states_of
@@ -54,6 +54,9 @@ class MoistureFlux(BayesianModel):
     priors
         "scaled" to the data, or a proper form of the vague "published" ones; or distributions by name, which replace
         some of the scaled ones.
+    prediction
+        "bayes" averages over the posterior. "kriging" is the thesis's (2.14), at the posterior means: `precip_mean` is
+        then the kriged logarithm turned back into mm, and the intervals leave out the parameters' uncertainty.
     """
 
     gamma: Annotated[float, Field(ge=0, le=1e6)] = 2.0
@@ -62,6 +65,7 @@ class MoistureFlux(BayesianModel):
     flat_slope: SlopeDegrees = 0.5
     offset: NonNegative | None = None
     priors: Literal["scaled", "published"] | Priors = "scaled"
+    prediction: Literal["bayes", "kriging"] = added_setting("bayes")
 
     needs = ("dem",)
     max_gauges = DENSE_UP_TO

@@ -53,17 +53,24 @@ class DirectionField:
         return total / used
 
 
+def _posterior_mean(states: list[State]) -> State:
+    mean = {name: np.mean([state[name] for state in states], axis=0) for name in states[0]}
+    return mean | {"direction": np.angle(np.mean([np.exp(1j * state["direction"]) for state in states], axis=0))}
+
+
 def predict(design: Design, states: list[State], sites: Sites, request: Request) -> Prediction:
     """A direction is the von Mises quantile at a normal score.
 
     For the summaries a draw has one score at all places, and the scores are spread evenly over the draws, so the
     maps have no speckle. For a member the scores are a smooth Gaussian field, so neighbouring cells turn together.
     """
-    data, field = design.problem, DirectionField(design, sites)
+    data, field, plug_in = design.problem, DirectionField(design, sites), design.model.prediction == "kriging"
+    posterior, states = states, [_posterior_mean(states)] if plug_in else states
     columns, tilt = design.orography.design(sites), design.orography.tilt(sites)
 
     def draw(state: State, score: np.ndarray | float) -> LatentDraw:
-        direction, sd, nugget = von_mises_angle(field.pull(state), score), np.sqrt(state["sill"]), state["nugget"]
+        direction = np.angle(field.pull(state)) if plug_in else von_mises_angle(field.pull(state), score)
+        sd, nugget = np.sqrt(state["sill"]), state["nugget"]
         trend = columns @ state["beta"] + state["windward_gain"] * exposure(tilt, direction)
         residual, noise_sd = data.residual(state) / sd, sd * np.sqrt(nugget)
         return LatentDraw(Correlation(state["range_km"]), residual, nugget, trend, sd, noise_sd, design.link.rain)
@@ -81,8 +88,12 @@ def predict(design: Design, states: list[State], sites: Sites, request: Request)
             result.members[member] = simulate_member(
                 draw(states[index], field.smooth_scores(rng)), conditioner, sites, rng
             )
+    if plug_in:
+        one = draw(states[0], 0.0)
+        signal, _ = Conditioner(data.places, sites.xy).moments(one.correlation, one.residual, one.noise_ratio)
+        result.mean = design.link.rain(one.trend + one.amplitude * signal)
     if ELEVATION in design.orography.terms:
-        resultant = field.resultant(states)
+        resultant = field.resultant(posterior)
         result.extras = {
             "moisture_direction": Extra(compass_degrees(resultant), "degree", DIRECTION_TITLE),
             "moisture_direction_sd": Extra(circular_sd_degrees(resultant), "degree", "circular sd of that direction"),

@@ -18,6 +18,7 @@ from hyetos.datasets.moisture_flux import simulate_mountain_rain
 from hyetos.diagnostics.directions import direction_summary, plot_directions
 from hyetos.diagnostics.gamma_choice import choose_gamma, paired_difference
 from hyetos.diagnostics.panels.moisture_flux import panel
+from hyetos.inference.evaluation import Densities
 from hyetos.models.moisture_flux.design import Design
 from hyetos.models.moisture_flux.sampler import DirectionKernel
 from tests.oracles import assert_same_posterior, declared_log_density
@@ -222,3 +223,58 @@ def test_winter_moisture_reaches_colorado_from_the_west(real_data):
     fit = hy.MoistureFlux().fit(scene.sel(time=scene.times[0]), seed=1)
     assert not fit.estimate_at(0).convergence.problems()
     assert angular_error(direction_summary(fit)["mean"], 270).mean() < 30
+
+
+def test_the_kriging_prediction_is_the_thesiss_formula_at_the_posterior_means():
+    scene = small_scene()
+    fit = hy.MoistureFlux(prediction="kriging", offset=0).fit(scene, **QUICK)
+    design, draws = Design(fit.model, scene), fit.idata["posterior"].to_dataset()
+    mean, angle = draws.mean(["chain", "draw"]), stats.circmean(draws["direction"], axis=(0, 1))
+    points = pd.DataFrame({"x": scene.gauge_sites.x[:4] + 4000, "y": scene.gauge_sites.y[:4]})
+    gauges, targets = scene.gauge_sites, choose_target(scene, points).sites
+
+    def trend(sites, direction):
+        tilt = design.orography.tilt(sites)
+        windward = mean["windward_gain"].item() * abs(tilt) * np.cos(np.angle(tilt) - direction)
+        return design.orography.design(sites) @ mean["beta"].values + windward
+
+    among, towards = (np.exp(-3 * cdist(s.xy, gauges.xy) / mean["range_km"].item()) for s in (gauges, targets))
+    residual = np.log(scene.readings[0]) - trend(gauges, angle)
+    signal = towards @ np.linalg.solve(among + mean["nugget"].item() * np.eye(10), residual)
+    near = design.neighbourhood
+    expected = np.exp(trend(targets, np.angle(near.pull(angle, targets.xy, near.reach(targets.xy)))) + signal)
+    np.testing.assert_allclose(fit.predict(at=points, members=2)["precip_mean"].values.ravel(), expected, rtol=1e-3)
+
+
+def test_gamma_can_be_chosen_by_squared_error():
+    options = {"folds": 2, "draws": 20, "tune": 10, "members": 10}
+    choice = choose_gamma(small_scene(), (0.1, 50), criterion="mse", **options)
+    assert choice.model.gamma == choice.table["mse"].idxmin()
+    assert choice.table.loc[0.1, "difference"] == pytest.approx(-choice.table["mse"].diff().iloc[1])
+
+
+def test_the_direction_step_refuses_a_wind_observation_but_not_another_prior():
+    model, scene = hy.MoistureFlux(), small_scene()
+    with hy.MoistureFlux(priors={"range_km": pm.Gamma.dist(4, 0.1)}).build(scene) as declared:
+        pm.Normal("survey", declared["nugget"], observed=0.1)
+        assert [value.name for value in model.direction_step(scene).vars] == ["direction_circular__"]
+        pm.VonMises("wind", declared["direction"][0], 50, observed=1.0)
+        with pytest.raises(hy.InputError, match="the added 'wind'"):
+            model.direction_step(scene)
+
+
+def test_censored_readings_have_the_probability_of_their_side_of_the_limit():
+    scene = small_scene(dry=1)
+    design = Design(hy.MoistureFlux(), scene)
+    state = DirectionKernel(design.problem).start(np.random.default_rng(0)) | {"sill": 0.8, "nugget": 0.4}
+    joint = Densities(design.model.build(scene)).evaluator(["precip", "dry_depth"])
+    depths = np.linspace(1e-9, 12, 400)
+    found = np.log(np.trapezoid([np.exp(sum(joint(state | {"dry_depth": [d]}))) for d in depths], depths))
+    dry, xy = scene.readings[0] == 0, design.problem.places
+    trend = design.problem.latent(state) - design.problem.residual(state)
+    covariance = 0.8 * (np.exp(-3 * cdist(xy, xy) / state["range_km"]) + 0.4 * np.eye(10))
+    among, across = covariance[np.ix_(~dry, ~dry)], covariance[~dry, dry]
+    wet, weights = np.log(scene.readings[0, ~dry] + design.link.offset), np.linalg.solve(among, across)
+    given = stats.norm(trend[dry] + weights @ (wet - trend[~dry]), np.sqrt(covariance[dry, dry] - weights @ across))
+    expected = stats.multivariate_normal(trend[~dry], among).logpdf(wet) - wet.sum()
+    assert found == pytest.approx(expected + given.logcdf(np.log(0.05 + design.link.offset)).item(), abs=2e-3)
