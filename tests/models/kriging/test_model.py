@@ -115,3 +115,13 @@ def test_a_large_network_has_nearly_the_exact_posterior():
             abs(near[name].median(["chain", "draw"]) - exact[name].median(["chain", "draw"]))
             < 0.5 * exact[name].std(["chain", "draw"])
         ).all()
+
+
+def test_an_elevation_slope_is_not_carried_far_above_the_highest_gauge():
+    heights = SCENE.layer("elevation", SCENE.gauge_sites)
+    gauges = SCENE.gauges.copy(deep=True)
+    gauges["precip"][:] = np.round(20 + 40 * (heights - heights.min()) / np.ptp(heights), 1)
+    place = {"x": SCENE.gauge_sites.x[heights.argmax()], "y": SCENE.gauge_sites.y[heights.argmax()]}
+    points = pd.DataFrame(place | {"elevation": heights.max() + heights.std() * np.array([0, 0.5, 3, 10])})
+    rain = hy.KrigingBlend().fit(hy.Scene(gauges, dem=SCENE.dem), seed=1).predict(at=points)["precip_mean"].values[0]
+    assert rain[0] < rain[1] < rain[2] == rain[3] < 90
