@@ -75,7 +75,8 @@ def simulate(problem, state, rng):
 
 
 @variants
-def test_the_moves_keep_the_joint_distribution(input_t, gauge_errors):
+@pytest.mark.parametrize("chains", [400, pytest.param(4000, marks=pytest.mark.slow)])
+def test_the_moves_keep_the_joint_distribution(input_t, gauge_errors, chains):
     empty = layout(np.random.default_rng(0), input_t, gauge_errors)
 
     def move(state, problem, rng):
@@ -93,7 +94,7 @@ def test_the_moves_keep_the_joint_distribution(input_t, gauge_errors):
         }
 
     parts = (lambda rng: prior(empty, rng)), (lambda state, rng: simulate(empty, state, rng)), move
-    assert_keeps_joint(*parts, chains=400, steps=3, watch=watch)
+    assert_keeps_joint(*parts, chains=chains, steps=3, watch=watch)
 
 
 @pytest.mark.slow
