@@ -18,7 +18,13 @@ from tests.models.fusion.test_model import QUICK, THESIS, assert_same_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning", "ignore::hyetos.ConvergenceWarning")
 INTERPRETED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
-MODELS = {"NT": hy.RobustFusion(), "TT": hy.RobustFusion(errors="TT"), "published TN": replace(THESIS, errors="TN")}
+# On a few cells the thesis's priors leave open whether the input is all error, and NUTS then diverges.
+SMALL_ERRORS = {"alpha0": pm.Normal.dist(-2, 0.5), "alpha1": pm.Normal.dist(0.05, 0.03)}
+MODELS = {
+    "NT": hy.RobustFusion(),
+    "TT": hy.RobustFusion(errors="TT"),
+    "published TN": replace(THESIS, errors="TN", priors=SMALL_ERRORS),
+}
 
 
 @cache
