@@ -41,7 +41,7 @@ def check_gauge_count(model: "Model", scene: Scene) -> None:
 
 
 def warn_of_unseen_storm(model: "Model", scene: Scene) -> None:
-    """A classical estimator has no prior to fall back on, where the gauges show it neither the grid's rain nor any."""
+    """For a model with no prior to fall back on, where the gauges show it neither the grid's rain nor any."""
     for step, name in product(range(scene.step_count), model.calibrated_grids(scene)):
         now = scene.step(step)
         gauges, peak = now.observations(), np.fmax.reduce(now.field(name).values, axis=None)

@@ -21,7 +21,7 @@ QUICK = {"draws": 30, "tune": 40, "chains": 2}
 GAUGES, CELLS, STEPS = 24, 12, 3
 ONE_WET, STORM = "one_wet_gauge_in_a_desert_floods_nothing", "a_storm_between_dry_gauges_is_kept_or_warned_of"
 SCORED = "readings_are_scored_and_replicated_in_mm"
-KNOWN_FAULTS = {(name, check) for name in ("censored", "fusion", "satellites") for check in (ONE_WET, STORM, SCORED)}
+KNOWN_FAULTS = {(name, check) for name in ("censored",) for check in (ONE_WET, STORM, SCORED)}
 every_model = pytest.mark.parametrize("name", MODELS)
 bayesian_models = pytest.mark.parametrize("name", [n for n in MODELS if issubclass(model_class(n), BayesianModel)])
 

@@ -128,8 +128,10 @@ class Design:
     def _scaled_figures(self) -> dict[Quantity, float]:
         variance, slope = self.error_scale.sd**2, 1 / self.typical_root
         dry = float((self.input**2 < self.gauges.wet_threshold).sum())
+        shape = 2 + 40 / (1 + np.count_nonzero(self.gauges.precip)) ** 2
         return {
-            priors.ERROR_VARIANCE: variance,
+            priors.ERROR_SHAPE: shape,
+            priors.ERROR_SCALE: (shape - 1) * variance,
             priors.SLOPE: slope,
             priors.LOG_VARIANCE: np.log(variance * np.mean(self.amplitude**2) / 10) - slope * self.input.mean(),
             priors.FIELD_SHAPE: 2 + dry,

@@ -2,7 +2,9 @@
 
 from hyetos.inference.priors import Prior, Quantity
 
-ERROR_VARIANCE = Quantity("the variance of the input's held-out errors")
+# A few wet gauges cannot rule out huge variances, so the prior must.
+ERROR_SHAPE = Quantity("2 + 40 / (1 + wet gauges)²")
+ERROR_SCALE = Quantity("(alpha − 1) × the variance of the input's held-out errors")
 LOG_VARIANCE = Quantity("the α₀ that gives a mean cell a tenth of the held-out errors' variance")
 SLOPE = Quantity("1 / √(typical depth of rain)")
 # Dry ground is flat whatever τ² is. Unless it also adds to the prior, it shrinks τ² until a storm passes for error.
@@ -17,8 +19,8 @@ def default_priors(local: bool, input_t: bool, gauge_errors: str) -> dict[str, P
             "field_variance": Prior("InverseGamma", alpha=FIELD_SHAPE, beta=FIELD_SCALE),
             "alpha0": Prior("Normal", mu=LOG_VARIANCE, sigma=1),
             "alpha1": Prior("Normal", mu=SLOPE, sigma=SLOPE / 4),
-            "support_variance": Prior("InverseGamma", alpha=2, beta=ERROR_VARIANCE),
-            "gauge_variance": Prior("InverseGamma", alpha=2, beta=ERROR_VARIANCE / 10),
+            "support_variance": Prior("InverseGamma", alpha=ERROR_SHAPE, beta=ERROR_SCALE),
+            "gauge_variance": Prior("InverseGamma", alpha=ERROR_SHAPE, beta=ERROR_SCALE / 10),
         }
     else:
         diffuse = Prior("InverseGamma", alpha=DIFFUSE_SHAPE, beta=DIFFUSE_SCALE)

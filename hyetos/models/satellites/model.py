@@ -13,6 +13,7 @@ from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.drift import check_elevation
+from hyetos.fitting.gaps import warn_of_unseen_storm
 from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import NonNegative, Positive
@@ -115,6 +116,9 @@ class SatelliteMerger(BayesianModel):
             if unknown := [name for name in names if name not in known]:
                 raise InputError(f"{setting} names {unknown[0]!r}, which the scene lacks. Use: {', '.join(known)}.")
 
+    def calibrated_grids(self, scene: Scene) -> tuple[str, ...]:
+        return tuple(scene.grids)
+
     def declare(self, data: Places) -> Any:
         from hyetos.models.satellites.declaration import declare
 
@@ -128,6 +132,7 @@ class SatelliteMerger(BayesianModel):
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         design = Design(self, scene)
+        warn_of_unseen_storm(self, scene)
         if sampling.sampler == "gibbs":
             groups = self._sample_kernel(design, sampling)
         else:
