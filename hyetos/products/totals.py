@@ -6,6 +6,7 @@ import xarray as xr
 
 from hyetos.data.read.gauges import read_gauges
 from hyetos.data.read.grids.series import read_grid
+from hyetos.data.time.intervals import without_plain_intervals
 from hyetos.data.time.summing import to_period
 from hyetos.errors import InputError
 
@@ -28,4 +29,4 @@ def accumulate[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any, *, lab
         raise InputError("accumulate needs gauges or a grid with times, from read_gauges or read_grid.")
     # Read first without the period, which a reader would take as the length of widely spaced steps.
     read: Any = read_gauges if isinstance(data, xr.Dataset) else read_grid
-    return to_period(read(data, label=label), period)
+    return without_plain_intervals(to_period(read(data, label=label), period))

@@ -60,7 +60,8 @@ def _timed_like(data: Any, model: Any) -> Any:
     """With the model's intervals, and all that is said of them."""
     data = intervals.with_intervals(data, intervals.intervals_of(model))
     data.attrs = {key: value for key, value in data.attrs.items() if key not in _TIMING}
-    return data.assign_attrs({key: model.attrs[key] for key in _TIMING if key in model.attrs})
+    timing = {key: model.attrs[key] for key in _TIMING if key in model.attrs}
+    return intervals.without_plain_intervals(data.assign_attrs(timing))
 
 
 def _align_rain(rain: dict[str, Any], has_gauges: bool, notes: list[str]) -> dict[str, Any]:

@@ -106,7 +106,7 @@ def read_gauges(
     gauges["precip"].attrs = {"units": "mm"}
     if notes := dict.fromkeys([*gauges.attrs.get("notes", "").splitlines(), *options.notes]):
         gauges.attrs["notes"] = "\n".join(notes)
-    return gauges.assign_attrs(as_record(files_of(*items, listed)))
+    return intervals.without_plain_intervals(gauges).assign_attrs(as_record(files_of(*items, listed)))
 
 
 def read_points(source: Any, *, columns: Mapping[str, str] | str | None = None, crs: Any = None) -> xr.Dataset:

@@ -118,6 +118,15 @@ def with_intervals[Data: (xr.Dataset, xr.DataArray)](data: Data, steps: Interval
     return data if steps is None else data.assign_coords(steps.coords)
 
 
+def without_plain_intervals[Data: (xr.Dataset, xr.DataArray)](data: Data) -> Data:
+    """Drop intervals that each time and the attributes imply, since xarray cannot select by three times at once."""
+    own, bare = carried(data), data.drop_vars(EDGES, errors="ignore")
+    if own is None or (implied := intervals_of(bare)) is None:
+        return data
+    singly = periods.step_bounds(data["time"].values, data.attrs["period_seconds"], time_label(data))
+    return bare if np.array_equal(own, implied) and np.array_equal(own, singly) else data
+
+
 def are_dates(times: np.ndarray) -> bool:
     return bool((times == times.astype("datetime64[D]")).all())
 

@@ -35,6 +35,11 @@ def assert_clean(grid):
     np.testing.assert_allclose(grid.isel(time=[2, 0], y=1, x=slice(None, None, -2)), RAIN[[2, 0], 1, ::-2], rtol=1e-6)
 
 
+def test_one_grid_selects_from_another_by_its_coordinates():
+    grid = read_grid(clean())
+    np.testing.assert_array_equal(grid.sel(grid.isel(time=[2], x=[1]).coords), RAIN[[2]][..., [1]])
+
+
 def with_2d_coordinates():
     lon, lat = np.meshgrid(LON, LAT)
     coords = {"time": TIMES, "lon": (("j", "i"), lon), "lat": (("j", "i"), lat)}

@@ -257,4 +257,4 @@ def _read(
     if role != "cells" and all(is_loaded(each.values) for each in layers) and grid.size <= _MOST_TO_COPY:
         grid = grid.load()
     grid = with_crs(intervals.with_intervals(grid, steps), first.axes.crs, first.axes.unit)
-    return grid if period is None else to_period(grid, period)
+    return intervals.without_plain_intervals(grid if period is None else to_period(grid, period))
