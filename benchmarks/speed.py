@@ -1,20 +1,25 @@
 """KrigingBlend and CensoredField beside their peers: whole maps, the sampler, and members.
 
 python -m benchmarks.speed [nrw] [germany] [sampler] [members]
+python -m benchmarks.speed start RELEASED_CHECKOUT
 
-Imports and compilation are not timed. mergeplg needs 8 GB on germany.
+Compilation is not timed, and imports only in `start`. mergeplg needs 8 GB on germany.
 """
 
 import importlib
+import os
+import subprocess
 import sys
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import hyetos as hy
 from benchmarks import peers
-from benchmarks.protocol import load_scene, wettest
+from benchmarks.protocol import DATA, load_scene, wettest
 from benchmarks.timing import isolated, timed
 from hyetos.inference.convergence import check_convergence
 from hyetos.models.kriging.design import Design
@@ -95,8 +100,24 @@ def members(count=50):
         print(f"{label} {(many - few) / count:.3f} s a member: {theirs * count / (many - few):.0f} times faster")
 
 
+def start(released, repeats=3):
+    """A whole command for one small hour, with warm caches, here and in a checkout of the first release."""
+    folder, least = DATA.resolve() / "openmrg_2015-07", {}
+    inputs = ["--gauges", folder / "gauges.csv", "--grid", f"radar={folder / 'radar.nc'}", "--time", "2015-07-26T04:00"]
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [sys.executable, "-m", "hyetos", "merge", *inputs, "--seed", "1", "--out", f"{scratch}/rain.nc"]
+        for checkout in [Path(released).resolve(), Path(hy.__file__).parents[1]] * (repeats + 1):
+            before = sum(os.times()[2:4])
+            subprocess.run(command, cwd=checkout, env=os.environ | {"PYTHONPATH": str(checkout)}, check=True)
+            least[checkout] = min(least.get(checkout, np.inf), sum(os.times()[2:4]) - before)
+    theirs, ours = least.values()
+    print(f"released {theirs:.2f} s, now {ours:.2f} s: {ours / theirs:.2f} of it")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["start"]:
+        sys.exit(start(sys.argv[2]))
     parts = {"nrw": partial(maps, "nrw"), "germany": partial(maps, "germany"), "sampler": sampler, "members": members}
     for wanted in sys.argv[1:] or parts:
         parts[wanted]()

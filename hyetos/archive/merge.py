@@ -17,10 +17,9 @@ from hyetos import signals
 from hyetos.archive.steps import StepInput, StepWork
 from hyetos.archive.stores import DONE, FAILED, NetcdfStore, Store, ZarrStore, earlier_run, locked, skeleton
 from hyetos.data import fingerprint, limits
-from hyetos.data.scene import Scene
+from hyetos.data.scene import Scene, wettest_step
 from hyetos.data.targets import Target, choose_target
 from hyetos.data.write.atomic import PathLike, atomic_path, check_writable, refuse_replacing, writing
-from hyetos.diagnostics.maps import wettest_step
 from hyetos.errors import InputError, require
 from hyetos.fitting.contracts import BayesianModel, Model, model_from
 from hyetos.fitting.fit import Fit, fit_scene, provenance

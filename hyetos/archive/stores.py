@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from hyetos.data.time.intervals import EDGES
 from hyetos.data.write import cf
@@ -90,12 +91,15 @@ _INPUTS = xr.DataArray("", attrs={"long_name": "digest of the step's inputs"})
 class NetcdfStore(Store):
     def __init__(self, path: Path, frame: xr.Dataset) -> None:
         super().__init__(path, frame)
-        with hdf5_file(path) as file:
-            cf.names_as_characters(frame).to_netcdf(file, engine="h5netcdf")
+        self._dump(frame, "w")
 
     def _add_coordinates(self, labels: xr.Dataset) -> None:
-        with hdf5_file(self.path) as file:
-            cf.names_as_characters(labels).to_netcdf(file, mode="a", engine="h5netcdf")
+        self._dump(labels, "a")
+
+    def _dump(self, data: xr.Dataset, mode: str) -> None:
+        """`to_netcdf` would import Dask and its scheduler, only to choose a lock."""
+        with hdf5_file(self.path) as file, H5NetCDFStore.open(file, mode, lock=False) as store:
+            cf.names_as_characters(data).dump_to_store(store)
 
     def _put(self, name: str, variable: xr.DataArray, index: int) -> None:
         import h5netcdf

@@ -1,5 +1,7 @@
 """The command line: it parses, calls and prints. Heavy imports wait until a command runs."""
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -14,6 +16,8 @@ from hyetos.cli.merge import merge
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.fitting.registry import DEFAULT_MODEL, MODELS
 from hyetos.signals import TERMINATING, Stopped, stopping
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="Rainfall maps with honest uncertainty, from gauges, radar, satellites and terrain.",
@@ -58,7 +62,15 @@ def _show_once(shown: set[str], message: Warning | str, category: type[Warning],
         print(line, file=sys.stderr)
 
 
+def _collect_garbage_seldom() -> None:
+    """The libraries make a million lasting objects. Searching them as they load, and at the exit, takes a second."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # the process is ours
+        _collect_garbage_seldom()
     with warnings.catch_warnings():
         warnings.showwarning = partial(_show_once, set())
         try:

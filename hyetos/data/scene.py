@@ -295,6 +295,11 @@ class Scene:
             raise InputError(f"This needs one time step, but the scene has {self.step_count}. Use scene.sel(time=...).")
 
 
+def wettest_step(scene: Scene) -> int:
+    """The step with the largest gauge total or, without gauges, the first."""
+    return int(np.nansum(scene.readings, axis=1).argmax())
+
+
 def _parse_time(value: Any) -> pd.Timestamp:
     if isinstance(value, xr.DataArray):
         value = value.values[()]

@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hyetos.data.scene import Scene
+from hyetos.data.scene import Scene, wettest_step
 from hyetos.datasets.storm import simulate_storm
 from hyetos.diagnostics import hard_scenes
 from hyetos.diagnostics.cross_validation import cross_validate
-from hyetos.diagnostics.maps import wettest_step
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.fitting.contracts import BayesianModel, Model, model_from
 from hyetos.fitting.fit import Fit

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyetos.data.scene import Scene
+from hyetos.data.scene import Scene, wettest_step
 from hyetos.data.sites import Sites
 from hyetos.diagnostics.figure import Figure
 from hyetos.errors import InputError
@@ -25,11 +25,6 @@ def notice(text: str) -> Figure:
     figure = Figure(figsize=(11, 1))
     figure.suptitle(text)
     return figure
-
-
-def wettest_step(scene: Scene) -> int:
-    """The step with the largest gauge total or, without gauges, the first."""
-    return int(np.nansum(scene.readings, axis=1).argmax())
 
 
 def plot_maps(fit: Fit, rain: xr.Dataset | None = None, *, time: Any = None, truth: Any = None) -> Figure:

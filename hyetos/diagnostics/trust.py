@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hyetos.data.scene import wettest_step
 from hyetos.diagnostics.held_out import HeldOutCheck
-from hyetos.diagnostics.maps import wettest_step
 from hyetos.diagnostics.paired import clustered_mean
 from hyetos.display import html_summary
 from hyetos.errors import InputError

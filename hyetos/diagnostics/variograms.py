@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from hyetos.data.scene import wettest_step
 from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import wettest_step
 from hyetos.errors import InputError
 from hyetos.fitting.fit import Fit
 from hyetos.models.classical.kriging import OK, variogram_from

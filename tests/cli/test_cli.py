@@ -42,6 +42,17 @@ def test_help_and_the_list_of_models_import_nothing_heavy():
     assert all(name in printed for name in MODELS)
 
 
+def test_a_default_merge_imports_no_library_that_it_does_not_use(run):
+    script = (
+        "import sys, contextlib, hyetos.cli\n"
+        "with contextlib.suppress(SystemExit): hyetos.cli.main()\n"
+        "print({'matplotlib', 'dask', 'distributed', 'pymc', 'rich.progress', 'cf_units'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", script, "merge", *INPUTS, "--time", "2000-06-01T13:00", "--out", "rain.nc"]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert "1 step(s) merged" in printed and printed.endswith("set()\n")
+
+
 def test_the_demo_beats_its_radar_and_says_that_it_is_simulated(run, tmp_path):
     status, printed, _ = run("demo", "--out", "demo")
     radar, merged = (float(line.split()[-2]) for line in printed.splitlines() if line.startswith("RMSE"))

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from hyetos.data.scene import wettest_step
 from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import PALETTE, notice, plain, wettest_step
+from hyetos.diagnostics.maps import PALETTE, notice, plain
 from hyetos.fitting.fit import Fit
 from hyetos.inference.distributions import pc_prior
 from hyetos.inference.sampling import flat_draws

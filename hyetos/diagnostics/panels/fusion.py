@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from hyetos.data.scene import wettest_step
 from hyetos.data.targets import choose_target
 from hyetos.diagnostics.figure import Figure
 from hyetos.diagnostics.fusion_loss import lattice_rain
-from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, upper_limit, wettest_step
+from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, upper_limit
 from hyetos.fitting.fit import Fit
 
 

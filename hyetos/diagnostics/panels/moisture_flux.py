@@ -1,8 +1,9 @@
 """The figure of `MoistureFlux`: its directions over the terrain at the wettest step."""
 
+from hyetos.data.scene import wettest_step
 from hyetos.diagnostics.directions import plot_directions
 from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import notice, wettest_step
+from hyetos.diagnostics.maps import notice
 from hyetos.fitting.fit import Fit
 
 

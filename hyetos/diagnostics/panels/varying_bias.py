@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hyetos.data.scene import Scene
+from hyetos.data.scene import Scene, wettest_step
 from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import Canvas, notice, wettest_step
+from hyetos.diagnostics.maps import Canvas, notice
 from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import flat_draws
 from hyetos.models.classical.blending import grid_at_gauges

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data.fingerprint import digest
+from hyetos.data.scene import wettest_step
 from hyetos.diagnostics.held_out import HeldOutCheck
-from hyetos.diagnostics.maps import plot_maps, wettest_step
+from hyetos.diagnostics.maps import plot_maps
 from hyetos.diagnostics.panels import has_panel, plot_model
 from hyetos.diagnostics.report import page
 from hyetos.diagnostics.report.check_figures import calibration_figure, predictive_figure
