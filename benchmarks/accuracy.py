@@ -77,7 +77,9 @@ def main():
         for label in options.only or ROWS:
             model, sets = ROWS[label]
             if name in sets:
-                found[label, name] = cells(validate(model, name, members=MEMBERS, workers=options.workers).predictions)
+                found[label, name] = cells(
+                    validate(model, name, members=MEMBERS, seed=1, workers=options.workers).predictions
+                )
                 print(name, label, *found[label, name].values(), sep=" | ", flush=True)
     for title, column in pd.DataFrame(found).T.items():
         table = column.unstack().reindex(index=options.only or list(ROWS), columns=options.sets).fillna("")

@@ -18,6 +18,7 @@ class DataSet(NamedTuple):
     dem: bool = False
     min_wet: int = 5
     folds: int | str = 5
+    every: int = 1
 
 
 SETS = {
@@ -28,6 +29,7 @@ SETS = {
     "valparaiso": DataSet("valparaiso_1983", ("persiann_cdr", "chirps"), dem=True),
     "sic97": DataSet("sic97", dem=True, folds="split"),
     "colorado": DataSet("colorado_normals", dem=True),
+    "lima": DataSet("lima_2014", ("imerg",), every=8),
 }
 
 
@@ -46,7 +48,7 @@ def scored_times(name, scene):
     """The steps with enough wet gauges, or None for a set without times."""
     if scene.times is None:
         return None
-    return scene.times[(scene.gauges["precip"].values > 0).sum(axis=1) >= SETS[name].min_wet]
+    return scene.times[(scene.gauges["precip"].values > 0).sum(axis=1) >= SETS[name].min_wet][:: SETS[name].every]
 
 
 def wettest(scene, count=1):

@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -44,7 +45,7 @@ class Observations:
     def __len__(self) -> int:
         return self.precip.size
 
-    @property
+    @cached_property
     def resolution(self) -> float:
         return gauge_resolution(self.precip)
 

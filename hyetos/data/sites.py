@@ -7,8 +7,10 @@ from typing import Self
 import numpy as np
 import pyproj
 import xarray as xr
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 LONLAT = pyproj.CRS.from_epsg(4326).to_wkt()
+_NODES, _TOLERANCE_KM = 16, 1e-5
 
 
 @lru_cache(maxsize=64)
@@ -30,6 +32,22 @@ def transform(x: np.ndarray, y: np.ndarray, source: str, target: str) -> tuple[n
         east, north = _transformer(source, target).transform(x.item(), y.item())
         return np.full(x.shape, east), np.full(y.shape, north)
     return _transformer(source, target).transform(x, y)
+
+
+def _interpolated_transform(
+    x: np.ndarray, y: np.ndarray, source: str, target: str, limit: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Of a grid's cells, from a polynomial through a few exact points; None if that errs by the limit."""
+    nodes = chebpts1(_NODES)
+    inverse = np.linalg.inv(chebvander(nodes, _NODES - 1))
+    across, down = (chebvander(2 * (axis - axis.min()) / np.ptp(axis) - 1, _NODES - 1) @ inverse for axis in (x, y))
+    points = np.meshgrid(*(axis.min() + (nodes + 1) / 2 * np.ptp(axis) for axis in (x, y)))
+    rows, columns = (np.linspace(0, axis.size - 1, _NODES).astype(int) for axis in (y, x))
+    with np.errstate(invalid="ignore"):
+        whole = down @ np.array(transform(points[0], points[1], source, target)) @ across.T
+        checked = np.meshgrid(x[columns], y[rows])
+        error = whole[:, rows[:, None], columns] - transform(checked[0], checked[1], source, target)
+    return (whole[0].ravel(), whole[1].ravel()) if np.abs(error).max() < limit else None
 
 
 def cell_edges(centres: np.ndarray) -> np.ndarray:
@@ -111,7 +129,11 @@ class Sites:
 
     def coordinates(self, crs: str) -> tuple[np.ndarray, np.ndarray]:
         if crs not in self._converted:
-            self._converted[crs] = transform(self.x, self.y, self.crs, crs)
+            smooth = None
+            if self.shape and min(self.shape) > 4 * _NODES and self.crs != crs == self.plane.crs:
+                axes = self.x[: self.shape[1]], self.y[:: self.shape[1]]
+                smooth = _interpolated_transform(*axes, self.crs, crs, _TOLERANCE_KM / self.plane.km_per_unit)
+            self._converted[crs] = smooth or transform(self.x, self.y, self.crs, crs)
         return self._converted[crs]
 
     @cached_property

@@ -39,6 +39,7 @@ class Model(ABC):
 
     bayesian: ClassVar[bool] = False
     fits_series: ClassVar[bool] = False  # fitted on all steps at once, not on each by itself
+    fades_into_gaps: ClassVar[bool] = False  # whether it predicts a little beyond a grid's edge, from the cells there
     min_gauges: ClassVar[int] = 3
     max_gauges: ClassVar[int] = limits.MAX_GAUGES
     needs: ClassVar[tuple[str, ...]] = ()  # of "grid", "dem" and "times"

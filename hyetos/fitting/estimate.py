@@ -13,13 +13,16 @@ import pandas as pd
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
+from hyetos.fitting.fading import blend
 from hyetos.fitting.gaps import check_gauge_count, covered, describe_step, sparse_layers, split_by_gaps
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.convergence import GOOD_ESS, LONGER_RUNS, Convergence, check_convergence
-from hyetos.inference.sampling import Groups, Sampling, single_threaded
+from hyetos.inference.sampling import Groups, Sampling, single_threaded, spread_indices
 
 if TYPE_CHECKING:
     from hyetos.fitting.contracts import BayesianModel, Model
+
+_FALLBACK_DRAWS = 200  # a map mixes no more
 
 
 def derive_seed(seed: int, time: pd.Timestamp | None, purpose: str) -> int:
@@ -97,6 +100,7 @@ class Estimate:
         if dropped not in self._fallbacks:
             # Further chains would serve the convergence check, which only the main run gets.
             draws = self.groups["posterior"].sizes["draw"] if self.sampling.auto else self.sampling.draws
+            draws = min(draws, _FALLBACK_DRAWS) if self.model.fades_into_gaps else draws
             sampling = replace(self.sampling, chains=1, draws=draws, auto=False)
             self._fallbacks[dropped] = self._run(self.model, self.scene, sampling, dropped)
         return self._fallbacks[dropped]
@@ -104,18 +108,19 @@ class Estimate:
     def predict(self, sites: Sites, request: Request) -> Prediction:
         if self.dry:
             return Prediction.dry(len(sites), request.members, request.levels)
-        parts = []
-        for dropped, index in split_by_gaps(self.model, self.scene, self.dropped, sites):
-            estimate = self.without(dropped)
-            whole = index.size == len(sites)
+        parts, fade = [], self.model.fades_into_gaps and self.predictor is self.model
+        request = replace(request, all_sites=len(sites)) if fade else request
+        for dropped, index, weight in split_by_gaps(self.model, self.scene, self.dropped, sites, fade):
+            estimate, some = self.without(dropped), sites if index.size == len(sites) else sites[index]
             with single_threaded():
-                part = estimate.predictor.predict_sites(
-                    estimate.seen, estimate.groups, sites if whole else sites[index], request
+                parts.append(
+                    (index, weight, estimate.predictor.predict_sites(estimate.seen, estimate.groups, some, request))
                 )
-            if whole:
-                return part
-            parts.append((index, part))
-        return Prediction.assemble(parts, len(sites))
+        if len(parts) == 1:
+            return parts[0][2]
+        if fade:
+            return blend(parts, len(sites), request)
+        return Prediction.assemble([(index, part) for index, _, part in parts], len(sites))
 
     @cached_property
     def log_likelihood(self) -> np.ndarray:
@@ -132,10 +137,11 @@ class Estimate:
         station, sizes = np.nonzero(np.isfinite(self.scene.readings))[1], self.groups["posterior"].sizes
         result = np.full((sizes["chain"], sizes["draw"], station.size), np.nan)
         names = self.scene.gauges["station"].values[station]
-        for dropped, index in split_by_gaps(self.model, self.scene, self.dropped, self.scene.gauge_sites[station]):
+        for dropped, index, _ in split_by_gaps(self.model, self.scene, self.dropped, self.scene.gauge_sites[station]):
             estimate = self.without(dropped)
             with single_threaded():
                 values = compute(estimate)
+            values = values[:, spread_indices(values.shape[1], sizes["draw"])]
             scored = np.flatnonzero(np.isin(names, estimate.seen.gauges["station"].values))
             index = np.intersect1d(index, scored)
             result[..., index] = values[..., np.searchsorted(scored, index)]

@@ -10,6 +10,7 @@ import numpy as np
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning, InputError
+from hyetos.fitting.fading import grid_weight
 
 if TYPE_CHECKING:
     from hyetos.fitting.contracts import Model
@@ -85,13 +86,14 @@ def covered(model: "Model", scene: Scene, dropped: tuple[str, ...]) -> Scene:
 
 
 def split_by_gaps(
-    model: "Model", scene: Scene, dropped: tuple[str, ...], sites: Sites
-) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
-    """The sites grouped by the layers that they lack."""
-    layers = [name for name in model.optional_layers(scene) if name not in dropped]
-    pattern = np.zeros(len(sites), np.int64)
-    for bit, name in enumerate(layers):
-        pattern |= np.isnan(scene.layer(name, sites)).astype(np.int64) << bit
-    for code in np.unique(pattern):
-        missing = [name for bit, name in enumerate(layers) if code >> bit & 1]
-        yield tuple(sorted([*dropped, *missing])), np.flatnonzero(pattern == code)
+    model: "Model", scene: Scene, dropped: tuple[str, ...], sites: Sites, fade: bool = False
+) -> Iterator[tuple[tuple[str, ...], np.ndarray, np.ndarray]]:
+    """The sites grouped by the layers that they lack, with weights. To `fade`, one beside a grid is in two groups."""
+    groups = {dropped: np.ones(len(sites))}
+    for name in (name for name in model.optional_layers(scene) if name not in dropped):
+        fades = fade and name in scene.grids
+        kept = grid_weight(scene.field(name), sites) if fades else np.isfinite(scene.layer(name, sites))
+        split = [((key, share * kept), ((*key, name), share * (1 - kept))) for key, share in groups.items()]
+        groups = {tuple(sorted(key)): share for pair in split for key, share in pair if share.any()}
+    for key, share in groups.items():
+        yield key, np.flatnonzero(share), share[share > 0]

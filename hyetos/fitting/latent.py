@@ -9,10 +9,11 @@ from scipy.special import ndtri
 from hyetos.data.sites import Sites
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import spread_indices
+from hyetos.spatial.columns import summarise_columns
 from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.covariance import Correlation
 
-_CHUNK_VALUES = 2**19
+_CHUNK_VALUES = 2**20
 _FEW_SITES = 5000
 _MANY_GAUGES = 400
 
@@ -46,7 +47,7 @@ def predict_latent(
     Given a draw the latent value is normal, so the summaries come from stratified normal scores: they carry
     far less Monte Carlo noise than members, and do not depend on how many members are asked for.
     """
-    few = len(sites) <= _FEW_SITES
+    few = max(len(sites), request.all_sites) <= _FEW_SITES
     components = 32 if not few else 64 if len(gauges) > _MANY_GAUGES else 192
     conditioner = Conditioner(gauges.xy, sites.xy)
     mean, sd = np.empty((2, components, len(sites)), np.float32)
@@ -83,10 +84,12 @@ def _summarise(
     scores = ndtri((np.arange(count) + 0.5) / count)
     lower = (scores / scores.std())[: count // 2].reshape(per_draw // 2, components).T
     scores = np.hstack([lower, -lower]).astype(np.float32)[:, :, None]
-    parts = []
+    position = np.clip(levels * count - 0.5, 0, count - 1)
+    ranks = np.concatenate([np.floor(position), np.ceil(position)]).astype(int)
+    rows = np.empty((3 + ranks.size, sites), np.float32)
     for index in np.array_split(np.arange(sites), sites * count // _CHUNK_VALUES + 1):
         chunk = slice(index[0], index[-1] + 1)
-        latent = mean[:, None, chunk] + sd[:, None, chunk] * scores
-        rain = np.concatenate([link(values) for link, values in zip(links, latent, strict=True)])
-        parts.append((index, Prediction.from_draws(rain, levels)))
-    return Prediction.assemble(parts, sites)
+        rain = np.concatenate([link(mean[k, chunk] + sd[k, chunk] * scores[k]) for k, link in enumerate(links)])
+        rows[:, chunk] = summarise_columns(rain, ranks)
+    below, above = np.split(rows[3:], 2)
+    return Prediction(rows[0], rows[1], below + (above - below) * (position % 1).astype(np.float32)[:, None], rows[2])

@@ -35,6 +35,7 @@ class Request:
     joint: bool = True
     step: int = 0
     levels: np.ndarray = field(default_factory=QUANTILES.copy)
+    all_sites: int = 0  # of a prediction that is made in parts, which are then all made with the same effort
 
 
 class Extra(NamedTuple):

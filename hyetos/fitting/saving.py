@@ -14,7 +14,7 @@ from hyetos.data.write.output import compression
 
 if TYPE_CHECKING:
     from hyetos.fitting.fit import Fit
-FIT_FORMAT = 1
+FIT_FORMAT = 2
 
 
 def save(fit: "Fit", path: PathLike) -> None:

@@ -7,7 +7,10 @@ from numba import njit
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.spatial import KDTree
 
+from hyetos.spatial import lanes
 from hyetos.spatial.covariance import Correlation
+from hyetos.spatial.graded_lattice import GradedLattice
+from hyetos.spatial.lanes import WIDTH, load, store
 from hyetos.spatial.small_algebra import decay, factorise, solve_factored
 from hyetos.spatial.spectral import WaveField
 
@@ -15,14 +18,14 @@ DENSE_UP_TO = 1500  # gauges that are solved together, and targets that are krig
 _NEIGHBOURS = 32
 _TILE_REACH = 0.35  # a tile's radius, as a share of the distance to its farthest neighbour
 _JITTER = 1e-7
-_BLOCK = 128
 
 
 class Conditioner:
     """Kriges from fixed gauges to fixed targets, for one posterior draw after another.
 
     Few targets are kriged exactly. Many are cut into tiles that share their nearest gauges. A tile's mean
-    interpolates the field that all gauges imply at those gauges, so far ones still count and tiles meet smoothly.
+    interpolates the field that all gauges imply at those gauges, so far ones still count. What steps remain between
+    tiles are smoothed by kriging at the nodes of a `GradedLattice`.
     """
 
     def __init__(self, gauges: np.ndarray, targets: np.ndarray) -> None:
@@ -30,8 +33,15 @@ class Conditioner:
         self._exact = max(len(gauges), len(targets)) <= DENSE_UP_TO
 
     @cached_property
-    def _tiles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return _cut_tiles(self._gauges, self._targets)
+    def _tiles(self) -> tuple[np.ndarray, ...]:
+        nodes = self._targets if self._lattice is None else self._lattice.nodes
+        order, bounds, neighbours = _cut_tiles(self._gauges, nodes)
+        return np.ascontiguousarray(nodes[order].T), order, bounds, neighbours
+
+    @cached_property
+    def _lattice(self) -> GradedLattice | None:
+        many = len(self._gauges) > _NEIGHBOURS and len(self._targets) > DENSE_UP_TO
+        return GradedLattice(self._gauges, self._targets) if many else None
 
     @cached_property
     def _waves(self) -> WaveField:
@@ -72,11 +82,13 @@ class Conditioner:
                 whitened = solve_triangular(factor, cross.T, lower=True, check_finite=False)
                 return cross @ weights, np.maximum(1 - np.einsum("ij,ij->j", whitened, whitened), 0)
             values, value_noise = residual - (noise - _JITTER) * weights, np.full(noise.size, _JITTER)
-        metric = correlation.metric
-        return _krige_tiles(
-            self._gauges @ metric, self._targets @ metric, *self._tiles, *correlation.coefficients,
+        mean, variance = _krige_tiles(
+            self._gauges, *self._tiles, correlation.metric, *correlation.coefficients,
             values, value_noise, noise, with_variance,
         )  # fmt: skip
+        if self._lattice is None:
+            return mean, variance
+        return self._lattice.spread(mean), self._lattice.spread(variance) if with_variance else variance
 
 
 def _cut_tiles(gauges: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,44 +118,61 @@ def _cut_tiles(gauges: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _krige_tiles(
     gauges: np.ndarray, targets: np.ndarray, order: np.ndarray, bounds: np.ndarray, neighbours: np.ndarray,
-    linear: float, quadratic: float, broad: float, values: np.ndarray, value_noise: np.ndarray, noise: np.ndarray,
-    with_variance: bool,
+    metric: np.ndarray, linear: float, quadratic: float, broad: float, values: np.ndarray, value_noise: np.ndarray,
+    noise: np.ndarray, with_variance: bool,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """`targets` are (2, places), in tile order."""
     count = neighbours.shape[1]
-    mean, variance = np.empty(len(targets)), np.empty(len(targets) if with_variance else 0)
-    among, factor, cross = np.empty((count, count)), np.empty((count, count)), np.empty((count, _BLOCK))
-    x, y, total, explained = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    mean, variance = np.empty(order.size), np.empty(order.size if with_variance else 0)
+    among, factor, single = np.empty((count, count)), np.empty((count, count)), np.zeros((count, count), np.float32)
+    (gauge_x, gauge_y, weights, diagonal), whitened = np.empty((4, count)), np.empty((count, WIDTH), np.float32)
+    block = np.zeros((4, WIDTH), np.float32)
     for tile in range(len(neighbours)):
-        near = neighbours[tile]
-        gauge_x, gauge_y, weights = gauges[near, 0], gauges[near, 1], values[near]
+        # Single precision needs an origin nearby.
+        near, origin = neighbours[tile], gauges[neighbours[tile, 0]]
+        for i in range(count):
+            east, north = gauges[near[i], 0] - origin[0], gauges[near[i], 1] - origin[1]
+            gauge_x[i], gauge_y[i] = (
+                east * metric[0, 0] + north * metric[1, 0],
+                east * metric[0, 1] + north * metric[1, 1],
+            )
+            weights[i], diagonal[i] = values[near[i]], value_noise[near[i]]
         for i in range(count):
             for j in range(count):
                 gap = np.sqrt((gauge_x[i] - gauge_x[j]) ** 2 + (gauge_y[i] - gauge_y[j]) ** 2)
                 among[i, j] = decay(gap, linear, quadratic, broad)
-        factorise(among, value_noise[near], factor)
+        factorise(among, diagonal, factor)
         solve_factored(factor, weights)
         if with_variance:
-            factorise(among, noise[near], factor)
-            whitener = np.linalg.inv(np.tril(factor))
-        for start in range(bounds[tile], bounds[tile + 1], _BLOCK):
-            size = min(_BLOCK, bounds[tile + 1] - start)
-            for c in range(size):
-                x[c], y[c] = targets[order[start + c], 0], targets[order[start + c], 1]
-            total[:] = 0
             for i in range(count):
-                row, east, north, weight = cross[i], gauge_x[i], gauge_y[i], weights[i]
-                for c in range(size):
-                    row[c] = decay(np.sqrt((x[c] - east) ** 2 + (y[c] - north) ** 2), linear, quadratic, broad)
-                    total[c] += weight * row[c]
-                row[size:] = 0
+                diagonal[i] = noise[near[i]]
+            factorise(among, diagonal, factor)
+            for i in range(count):
+                for j in range(i + 1):
+                    single[i, j] = factor[i, j] if j < i else 1 / factor[i, i]
+        for start in range(bounds[tile], bounds[tile + 1], WIDTH):
+            size = min(WIDTH, bounds[tile + 1] - start)
             for c in range(size):
-                mean[order[start + c]] = total[c]
-            if with_variance:
-                whitened = whitener @ cross
-                explained[:] = 0
-                for i in range(count):
-                    for c in range(size):
-                        explained[c] += whitened[i, c] ** 2
-                for c in range(size):
-                    variance[order[start + c]] = max(1 - explained[c], 0.0)
+                block[0, c], block[1, c] = targets[0, start + c] - origin[0], targets[1, start + c] - origin[1]
+            x = load(block, (0, 0)) * metric[0, 0] + load(block, (1, 0)) * metric[1, 0]
+            y = load(block, (0, 0)) * metric[0, 1] + load(block, (1, 0)) * metric[1, 1]
+            total = explained = lanes.full(0)
+            for i in range(count):
+                dx, dy = x - gauge_x[i], y - gauge_y[i]
+                lag = lanes.clip(lanes.sqrt(dx * dx + dy * dy), 0, 160)
+                sharp = lanes.exp(0 - lanes.clip(lag, 0, 40)) * (1 + lag * (linear + lag * quadratic))
+                cross = sharp + broad * (lanes.exp(lag * -0.125) - sharp)
+                total += weights[i] * cross
+                store(whitened, (i, 0), cross)
+            for j in range(count if with_variance else 0):
+                solved = load(whitened, (j, 0)) * single[j, j]
+                explained += solved * solved
+                for i in range(j + 1, count):
+                    store(whitened, (i, 0), load(whitened, (i, 0)) - single[i, j] * solved)
+            store(block, (2, 0), total)
+            store(block, (3, 0), lanes.clip(1 - explained, 0, 1))
+            for c in range(size):
+                mean[order[start + c]] = block[2, c]
+                if with_variance:
+                    variance[order[start + c]] = block[3, c]
     return mean, variance

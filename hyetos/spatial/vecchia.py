@@ -54,7 +54,7 @@ def regress(
     """Fill in each entry's weights on its neighbours and its residual sd. x and y are in `Correlation.metric`."""
     size, count = neighbours.shape
     if count >= size - 1:
-        _regress_exactly(x, y, linear, quadratic, broad, nugget, weights, sd)
+        regress_exactly(x, y, linear, quadratic, broad, nugget, weights, sd)
         return
     east, north = np.empty((count + 1, _LANES)), np.empty((count + 1, _LANES))
     factor, total = np.empty((count + 1, count + 1, _LANES)), np.empty(_LANES)
@@ -97,7 +97,7 @@ def regress(
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _regress_exactly(
+def regress_exactly(
     x: np.ndarray, y: np.ndarray, linear: float, quadratic: float, broad: float, nugget: float,
     weights: np.ndarray, sd: np.ndarray,
 ) -> None:  # fmt: skip
@@ -122,7 +122,7 @@ def _regress_exactly(
         sd[i] = np.sqrt(max(variance, 1e-12))
 
 
-@njit(cache=True, inline="always", fastmath=True, error_model="numpy")
+@njit(forceinline=True, fastmath=True, error_model="numpy")
 def regression_mean(weights: np.ndarray, neighbours: np.ndarray, values: np.ndarray, i: int) -> float:
     total = 0.0
     if neighbours.shape[1] >= i:
@@ -130,7 +130,7 @@ def regression_mean(weights: np.ndarray, neighbours: np.ndarray, values: np.ndar
             total += weights[i, j] * values[j]
     else:
         for j in range(neighbours.shape[1]):
-            total += weights[i, j] * values[neighbours[i, j]]
+            total += weights[i, j] * values[np.uintp(neighbours[i, j])]
     return total
 
 

@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import xarray as xr
 from scipy.spatial.distance import pdist
 
 import hyetos as hy
+from hyetos.data.sites import LONLAT, Plane, Sites
 
 
 def gauges(lon, lat):
@@ -41,3 +43,11 @@ def test_every_public_name_loads():
     for package in (hy, hy.datasets, hy.diagnostics, hy.inference, hy.spatial):
         for name in set(package.__all__) - {"datasets", "diagnostics", "inference", "spatial"}:
             assert callable(getattr(package, name)) and getattr(package, name).__doc__, name
+
+
+@pytest.mark.parametrize("span", [8, 350], ids=["a country", "the globe"])
+def test_the_cells_of_a_large_grid_are_placed_to_a_centimetre(span):
+    axes = {"y": np.linspace(40, 55, 70), "x": np.linspace(-span / 2, span / 2, 90)}
+    grid = xr.DataArray(np.zeros((70, 90)), axes, attrs={"crs": LONLAT})
+    cells = Sites.of_grid(grid, Plane.around(np.zeros(1), np.full(1, 48.0)))
+    np.testing.assert_allclose(cells[np.arange(6300)].xy, cells.xy, atol=2e-5, rtol=0)

@@ -20,8 +20,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning", "ignore::h
 QUICK = {"draws": 30, "tune": 40, "chains": 2}
 GAUGES, CELLS, STEPS = 24, 12, 3
 ONE_WET, STORM = "one_wet_gauge_in_a_desert_floods_nothing", "a_storm_between_dry_gauges_is_kept_or_warned_of"
-SCORED = "readings_are_scored_and_replicated_in_mm"
-KNOWN_FAULTS = {(name, check) for name in ("censored",) for check in (ONE_WET, STORM, SCORED)}
 every_model = pytest.mark.parametrize("name", MODELS)
 bayesian_models = pytest.mark.parametrize("name", [n for n in MODELS if issubclass(model_class(n), BayesianModel)])
 
@@ -40,23 +38,17 @@ def fitted(name):
     return trial(name).fitted
 
 
-def run(check, name, trial, request):
-    if (name, check) in KNOWN_FAULTS:
-        request.applymarker(pytest.mark.xfail(reason="a known fault of this model", strict=False))
-    CHECKS[check](trial)
-
-
 @every_model
 @pytest.mark.parametrize("check", CHECKS)
-def test_the_shipped_contract(check, name, request):
-    run(check, name, trial(name), request)
+def test_the_shipped_contract(check, name):
+    CHECKS[check](trial(name))
 
 
 @every_model
 @pytest.mark.parametrize(("seed", "gauges", "cells"), [(1, 10, 9), (2, 60, 20)])
 @pytest.mark.parametrize("check", [ONE_WET, STORM])
-def test_deserts_of_other_sizes(check, seed, gauges, cells, name, request):
-    run(check, name, Trial(model_class(name)(), storm(seed, gauges, cells, 1), QUICK | {"seed": seed}), request)
+def test_deserts_of_other_sizes(check, seed, gauges, cells, name):
+    CHECKS[check](Trial(model_class(name)(), storm(seed, gauges, cells, 1), QUICK | {"seed": seed}))
 
 
 @every_model

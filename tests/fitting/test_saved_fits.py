@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import hyetos as hy
+from hyetos.fitting.saving import FIT_FORMAT
 
 
 @cache
@@ -35,7 +36,7 @@ def test_a_step_of_a_fit_equals_a_fit_of_the_step():
 
 def test_a_newer_format_is_refused(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["hyetos_format_version"] = np.int64(2)
+        file.attrs["hyetos_format_version"] = np.int64(FIT_FORMAT + 1)
     with pytest.raises(hy.InputError, match="Upgrade"):
         hy.load(saved)
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from hyetos.spatial.conditioning import Conditioner
@@ -66,6 +67,16 @@ def test_members_have_the_exact_conditional_covariance(shape, side):
     # Whitened members have second moments of 1 and 0, with standard errors √(2/n) and √(1/n).
     assert np.abs(white @ white.T / count - np.eye(watched.size)).max() < 4.5 * np.sqrt(2 / count)
     assert np.mean(white**2) == pytest.approx(1, abs=0.05)
+
+
+def test_far_from_a_large_network_the_surface_has_no_steps():
+    shape = Correlation(400, broad=0.3)
+    (gauges, values), targets = network(200, shape, 0.02), lattice(200) * 6 - 250
+    far = KDTree(gauges).query(targets)[0].reshape(200, 200)[:, 1:-1] > 60
+    for surface in Conditioner(gauges, targets).moments(shape, values, 0.02):
+        bends, slopes = (np.abs(np.diff(surface.reshape(200, 200), order)) for order in (2, 1))
+        # A step bends by as much as it rises.
+        assert bends[far].max() < 0.5 * slopes[:, 1:][far].max()
 
 
 def test_a_field_on_a_line_of_places_is_finite():

@@ -11,28 +11,55 @@ from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Plane, Sites, cell_size_km
 from hyetos.data.terrain import filled, fractional_index
 from hyetos.fitting.drift import Standardiser
+from hyetos.models.censored.sampler.trend import grid_features
+from hyetos.spatial.lanes import WIDTH, load, store
 
 TERRAIN_TERMS = ["relief", "slope east", "slope north"]
 _MIDDLE_CELLS, _COARSE_CELLS, _ROUGHNESS_CELLS = 1.2, 4.0, 2.0
 _SHIFT_SD = 1.5  # cells
 _SHIFT_LIMIT = 3.5  # prior sds
 _TERRAIN_KM = 10.0
+_BLOCK = 1024
+
+
+def interpolate(layers: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Bilinear values of (rows, columns, layers) at fractional indices, as (layers, sites)."""
+    values = np.empty((layers.shape[2], len(index)), np.float32)
+    _interpolate_into(layers, index, 0.0, 0.0, values)
+    return values
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def interpolate(layers: np.ndarray, index: np.ndarray, row_shift: float, column_shift: float) -> np.ndarray:
-    """Bilinear values of (rows, columns, layers) at shifted fractional indices, as (layers, sites)."""
+def _interpolate_into(layers: np.ndarray, index: np.ndarray, north: float, east: float, values: np.ndarray) -> None:
     rows, columns, count = layers.shape
-    values = np.empty((count, len(index)), np.float32)
     for i in range(len(index)):
-        row = min(max(index[i, 0] + row_shift, 0.0), rows - 1.0)
-        column = min(max(index[i, 1] + column_shift, 0.0), columns - 1.0)
-        r, c = int(row), int(column)
-        v, u, up, right = row - r, column - c, min(r + 1, rows - 1), min(c + 1, columns - 1)
+        row, column = min(max(index[i, 0] + north, 0.0), rows - 1.0), min(max(index[i, 1] + east, 0.0), columns - 1.0)
+        r, c = np.uint32(row), np.uint32(column)
+        up, right = np.uint32(min(row + 1, rows - 1.0)), np.uint32(min(column + 1, columns - 1.0))
+        v, u = np.float32(row - r), np.float32(column - c)
+        not_v, not_u = np.float32(1) - v, np.float32(1) - u
         for k in range(count):
-            below = (1 - u) * layers[r, c, k] + u * layers[r, right, k]
-            values[k, i] = (1 - v) * below + v * ((1 - u) * layers[up, c, k] + u * layers[up, right, k])
-    return values
+            below = not_u * layers[r, c, k] + u * layers[r, right, k]
+            values[k, i] = not_v * below + v * (not_u * layers[up, c, k] + u * layers[up, right, k])
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def add_grid(
+    layers: np.ndarray, index: np.ndarray, shift: np.ndarray, power: float, weights: np.ndarray, trend: np.ndarray,
+    log_amplitude: np.ndarray,
+) -> None:  # fmt: skip
+    """Add a shifted grid's six `grid_features`, times their weights."""
+    block = np.ones((4, _BLOCK), np.float32)
+    for start in range(0, len(index), _BLOCK):
+        size = min(_BLOCK, len(index) - start)
+        _interpolate_into(layers, index[start : start + size], shift[0], shift[1], block)
+        for i in range(0, size, WIDTH):
+            f = grid_features(load(block, (0, i)), load(block, (1, i)), load(block, (2, i)), load(block, (3, i)), power)
+            store(block, (0, i), weights[0] * f[0] + weights[1] * f[1] + weights[2] * f[2] + weights[3] * f[3])
+            store(block, (1, i), weights[4] * f[4] + weights[5] * f[5])
+        for i in range(size):
+            trend[start + i] += block[0, i]
+            log_amplitude[start + i] += block[1, i]
 
 
 class SmoothedGrid:
@@ -87,7 +114,7 @@ class StaticTerms:
 
     def _surroundings(self, sites: Sites) -> np.ndarray:
         assert self._dem is not None
-        around = interpolate(self._terrain, fractional_index(self._dem, sites), 0.0, 0.0).astype(float)
+        around = interpolate(self._terrain, fractional_index(self._dem, sites)).astype(float)
         around[0] -= self._scene.layer(ELEVATION, sites)
         return np.where(np.isnan(sites.sample(self._dem)), 0.0, around)
 

@@ -1,22 +1,22 @@
 """Power-transformed rain as a Gaussian field that is censored where it is dry."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import xarray as xr
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.fitting.contracts import BayesianModel, DriftModel
+from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.fitting.settings import Neighbours
-from hyetos.inference.sampling import Groups, Sampling, flat_draws, sample_kernel, sample_model
+from hyetos.inference.priors import Prior, Priors
+from hyetos.inference.sampling import Groups, Sampling, as_draws, flat_draws, sample_kernel, stack, states_of
 from hyetos.models.censored.design import DIMS, Design
+from hyetos.models.censored.held_out import HeldOut
 from hyetos.models.censored.predict import predict
-from hyetos.models.censored.sampler.kernel import SUSPECT_BEYOND
-from hyetos.models.censored.sampler.leave_one_out import interval_logp, surprise
+from hyetos.models.censored.priors import PRIORS
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -25,6 +25,8 @@ class CensoredField(DriftModel, BayesianModel):
 
         z(s) = trend(s) + amplitude(s)·x(s),   rain = unit·(1 + power·z)^(1 / power), and dry below a threshold
         a gauge reads the rain of  z + amplitude·√nugget·error,   error ~ StudentT(ν),   rounded to its resolution
+
+    Above twice the largest measured amount, rain grows only as the log of that power.
 
     The trend regresses on each grid at three smoothing scales after an unknown `shift`, and on terrain and
     covariates. The amplitude grows with the grids' wetness and roughness. The field x has two scales, anisotropy
@@ -35,72 +37,71 @@ class CensoredField(DriftModel, BayesianModel):
     elevation
         Whether terrain enters the trend; by default, when the scene has a DEM.
     neighbours
-        Above 130 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
+        Above 40 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
+    priors
+        Distributions by name, which replace the default priors.
     """
 
     elevation: bool | None = None
     neighbours: Neighbours | None = 15
+    priors: Priors | None = None
 
     samplers = ("censored", "nuts")
-    sampling_defaults: ClassVar[dict[str, int]] = {"draws": 470, "tune": 230}
-    fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 200, "tune": 150}
-    unmonitored = ("error", "suspect", "amount", "dry_depth")
+    sampling_defaults: ClassVar[dict[str, int]] = {"draws": 500, "tune": 100}
+    fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 400, "tune": 130}
+    unmonitored = ("field", "error_variance", "error", "suspect", "amount", "dry_depth")
+    kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {name: (prior.kind,) for name, prior in PRIORS.items()}
+    declares_maps = True
+    fades_into_gaps = True
 
-    def prior_text(self) -> dict[str, str]:
-        return {
-            "power": "LogitNormal(median 0.5, logit sd 0.4)",
-            "beta": "Normal: the grids share a slope near 1; terrain and covariates are centred on 0",
-            "shift": "Normal(0, 1.5 cells, or km for finer cells) north and east, for each grid",
-            "sd": "LogNormal(median the spread of the transformed readings, log sd 0.8)",
-            "growth": "Normal(0, 0.4), for wetness and for roughness",
-            "range_km": "LogNormal(median 0.3 × the network's extent, log sd 1)",
-            "anisotropy": "Normal(0, 0.4): its length is the log of the ratio of the ranges",
-            "smoothness": "LogitNormal(median 0.5, logit sd 1.5)",
-            "broad_share": "LogitNormal(median 0.27, logit sd 1.2)",
-            "nugget": "LogNormal(median 0.1, log sd 1.2)",
-            "nu": "penalised complexity, P(ν < 10) = 0.5",
-        }
+    def default_priors(self) -> dict[str, Prior]:
+        return PRIORS
+
+    def kernel_takes(self, name: str, prior: Prior) -> bool:
+        return prior.kind in self.kernel_priors.get(name, ())
 
     def check_scene(self, scene: Scene) -> None:
         super().check_scene(scene)
         if self.neighbours is None:
             self.check_exact_size(scene)
 
-    def design(self, scene: Scene) -> Design:
-        return Design(scene, self.optional_layers(scene), self.neighbours)
+    def design(self, scene: Scene, groups: Groups | None = None) -> Design:
+        return Design(self, scene, self.neighbours, groups is not None and "field" not in groups["posterior"])
 
-    def declaration(self, scene: Scene) -> Any:
+    def declare(self, data: Places) -> Any:
         from hyetos.models.censored.declaration import declare
 
-        self.check_exact_size(scene)
-        return declare(self.design(scene))
+        self.check_exact_size(data.scene)
+        return declare(self.design(data.scene), data)
 
     def fast_steps(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.steps.kernel_step import KernelStep
 
-        design = Design(scene, self.optional_layers(scene), neighbours=None)
-        own = {"nu", "error", "amount", "dry_depth", *(parameter.name for parameter in design.parameters)}
-        return KernelStep([rv for rv in model.free_RVs if rv.name in own], design.kernel, model=model)
+        design = Design(self, scene, neighbours=None)
+        moved = [model[name] for name in (*design.names, "field", "error_variance")]
+        return KernelStep(moved, design.kernel, model=model)
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
         design = self.design(scene)
         if sampling.sampler != "nuts":
             return sample_kernel(design.kernel, sampling, DIMS, design.coords)
-        groups = sample_model(self.declaration(scene), sampling, target_accept=0.9)
-        suspect = np.abs(_at_each_draw(surprise, design, groups["posterior"])) > SUSPECT_BEYOND
-        groups["posterior"]["suspect"] = (("chain", "draw", "station"), suspect.astype(np.int8))
+        groups = self.sample_declaration(scene, sampling, target_accept=0.9)
+        if self.predictor(scene) is self:
+            posterior, rng = groups["posterior"], np.random.default_rng(sampling.seed)
+            rows = stack([design.kernel.details(state, rng) for state in states_of(posterior)])
+            shaped = {name: v.reshape(sampling.chains, -1, v.shape[1]) for name, v in rows.items() if v.size}
+            groups["posterior"] = posterior.assign(as_draws(shaped, DIMS, design.coords).data_vars)
         return groups
 
     def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        return predict(self.design(scene), flat_draws(groups["posterior"]), sites, request)
+        return predict(self.design(scene, groups), flat_draws(groups["posterior"]), sites, request)
+
+    def _held_out(self, scene: Scene, groups: Groups) -> HeldOut:
+        return HeldOut.of(self.design(scene, groups), flat_draws(groups["posterior"]))
 
     def log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
-        return _at_each_draw(interval_logp, self.design(scene), groups["posterior"])
+        values = self._held_out(scene, groups).log_probability(*scene.observations().interval())
+        return values.reshape(*groups["posterior"]["sd"].shape, -1)
 
-
-def _at_each_draw(function: Callable[..., np.ndarray], design: Design, posterior: xr.Dataset) -> np.ndarray:
-    """(chain, draw, gauge) values of a function of the sampler's problem and state."""
-    draws, kernel = flat_draws(posterior), design.kernel
-    states = ({name: values[index] for name, values in draws.items()} for index in range(draws["sd"].size))
-    rows = np.array([function(kernel.problem, *kernel.unpack(state)) for state in states])
-    return rows[:, np.argsort(design.order)].reshape(*posterior["sd"].shape, -1)
+    def replicate(self, scene: Scene, groups: Groups, rng: np.random.Generator) -> np.ndarray:
+        return self._held_out(scene, groups).replicate(rng).reshape(*groups["posterior"]["sd"].shape, -1)

@@ -10,57 +10,66 @@ from hyetos.fitting.latent import LatentDraw, predict_latent
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import State, Trace
 from hyetos.models.censored.design import Design
-from hyetos.models.censored.drift import interpolate
-from hyetos.models.censored.sampler.density import GRID_TERMS, grid_features
+from hyetos.models.censored.drift import add_grid
+from hyetos.models.censored.sampler.problem import GRID_TERMS
 from hyetos.spatial.covariance import Correlation
 
-_FLOOR = np.float32(1e-3)  # powers of zero are slow
-
-
-def _to_rain(
-    latent: np.ndarray, power: np.float32, unit: float, wet_threshold: float, rounding: np.random.Generator | None
-) -> np.ndarray:
-    """A gauge's rounding is added as noise, since a gauge that is not in the fit may have another resolution."""
-    base = 1 + power * latent
-    rain = np.float32(unit) * np.maximum(base, _FLOOR) ** (1 / power)
-    wet = (base > _FLOOR) & (rain >= wet_threshold)
-    if rounding is not None:
-        rain = np.maximum(rain + wet_threshold * (2 * rounding.random(rain.shape, np.float32) - 1), wet_threshold)
-    return rain * wet
+SHAPE_NAMES = ("range_km", "anisotropy", "smoothness", "broad_share")
 
 
 def correlation_of(state: State) -> Correlation:
-    a, b = state["anisotropy"]
+    range_km, (a, b), smooth, broad = (state[name] for name in SHAPE_NAMES)
     ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
-    return Correlation(state["range_km"], "exponential", ratio, bearing, state["smoothness"], state["broad_share"])
+    return Correlation(float(range_km), "exponential", ratio, bearing, float(smooth), float(broad))
+
+
+class Surface:
+    """What a posterior draw says of some sites."""
+
+    def __init__(self, design: Design, sites: Sites) -> None:
+        self._design, self._sites = design, sites
+        self._fixed = np.ascontiguousarray(design.fixed_terms(sites).T, np.float32)
+        self._places = [fractional_index(grid.grid, sites) for grid in design.grids.values()]
+
+    def drift(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The trend and the amplitude."""
+        design, (fixed, slopes) = self._design, np.split(state["beta"], [len(self._fixed)])
+        trend, log_amplitude = fixed.astype(np.float32) @ self._fixed, np.zeros(len(self._sites), np.float32)
+        for number, grid in enumerate(design.grids.values()):
+            shift = np.clip(state["shift"][number], -design.reach, design.reach).astype(float)
+            weights = np.append(slopes.reshape(-1, GRID_TERMS)[number], state["growth"] / len(design.grids))
+            add_grid(grid.layers, self._places[number], shift, float(state["power"]), weights, trend, log_amplitude)
+        return trend, np.float32(state["sd"]) * np.exp(log_amplitude)
+
+    def draw(self, state: State, drift: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> LatentDraw:
+        """The state's field is in the design's order."""
+        (trend, amplitude), nugget, gauge_like = drift, float(state["nugget"]), self._sites.gauge_like
+        noise_sd = 0.0
+        if gauge_like:
+            # A sound gauge's error is at most of the field's size.
+            mixing = state["nu"] / rng.chisquare(state["nu"], len(self._sites))
+            noise_sd = amplitude * np.minimum(np.sqrt(nugget * mixing), 1.0)
+        link = partial(self._design.link.amounts, power=state["power"], rounding=rng if gauge_like else None)
+        roughness_sd = amplitude * nugget**0.5
+        return LatentDraw(correlation_of(state), state["field"], nugget, trend, amplitude, noise_sd, link, roughness_sd)
+
+
+def with_field(design: Design, state: State) -> State:
+    """Files of format 1 hold each gauge's error and transformed value, from which its field follows."""
+    if "field" in state:
+        return state
+    trend, amplitude = Surface(design, design.gauges.sites).drift(state)
+    amounts, depths = design.upper.copy(), np.zeros(design.wet.size)
+    amounts[design.wet], depths[~design.wet] = state.get("amount", ()), state.get("dry_depth", ())
+    latent = design.link.latent(amounts, state["power"]) - depths
+    return state | {"field": (latent - trend) / amplitude - np.sqrt(state["nugget"]) * state["error"]}
 
 
 def predict(design: Design, posterior: Trace, sites: Sites, request: Request) -> Prediction:
-    static = design.static.design(sites)
-    places = [fractional_index(grid.grid, sites) for grid in design.grids.values()]
-    rounding = request.rng if sites.gauge_like else None
+    surface = Surface(design, sites)
 
     def draw(index: int) -> LatentDraw:
-        state = {name: values[index] for name, values in posterior.items()}
-        power, nugget = np.float32(state["power"]), state["nugget"]
-        fixed, slopes = np.split(state["beta"], [static.shape[1]])
-        trend, log_amplitude = static @ fixed, 0.0
-        for number, grid in enumerate(design.grids.values()):
-            shift = np.clip(state["shift"][number], -design.reach, design.reach)
-            layers = interpolate(grid.layers, places[number], *shift)
-            features = np.array(grid_features.py_func(*layers, power))
-            trend += slopes.reshape(-1, GRID_TERMS)[number].astype(np.float32) @ features[:GRID_TERMS]
-            log_amplitude += state["growth"].astype(np.float32) @ features[GRID_TERMS:] / len(places)
-        amplitude, noise_sd = state["sd"] * np.exp(log_amplitude), 0.0
-        if sites.gauge_like:
-            # A sound gauge's error is at most of the field's size. Under ν near 2 the mean would be infinite.
-            mixing = state["nu"] / request.rng.chisquare(state["nu"], len(sites))
-            noise_sd = amplitude * np.minimum(np.sqrt(nugget * mixing), 1.0)
-        link = partial(
-            _to_rain, power=power, unit=design.unit, wet_threshold=design.gauges.wet_threshold, rounding=rounding
-        )
-        residual = design.kernel.unpack(state)[1].field
-        roughness_sd = amplitude * np.sqrt(nugget)
-        return LatentDraw(correlation_of(state), residual, nugget, trend, amplitude, noise_sd, link, roughness_sd)
+        state = with_field(design, {name: values[index] for name, values in posterior.items()})
+        return surface.draw(state | {"field": state["field"][design.order]}, surface.drift(state), request.rng)
 
     return predict_latent(draw, posterior["sd"].size, design.gauges.sites[design.order], sites, request)

@@ -1,183 +1,253 @@
-"""The density of a censored, power-transformed Gaussian field, compiled.
+"""The density of a censored, power-transformed Gaussian field and its gradient, compiled.
 
-At site i the transformed value is  z = trend + amplitude·(x + √nugget·ε),  where x is the Gaussian field
-with its nugget and ε is Student-t. A site is either censored (z lies below a threshold) or known to within an
-interval. The parameters θ are unconstrained, with independent normal priors, in the order of the constants below.
+At site i the transformed value is  z = trend + amplitude·(x + √nugget·ε),  where x is the Gaussian field with its
+nugget, and the Student-t ε is a normal whose variance λ is random. A site is either censored (z lies below a
+threshold) or known to within an interval.
+
+The density is of a *position*, chosen so that θ moves about as freely as under its marginal posterior:
+
+- θ, sheared, since data pin down the nugget and the sd only relative to the field's variation between neighbours;
+- log(ν − 2), with each λ held at its `scatter`, which is nearly a standard normal whatever ν;
+- each x as a normal score, given the earlier sites and its own z;
+- each censored z as the logit of its quantile, given the earlier sites (the GHK construction; Geweke 1991).
 """
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
+from hyetos.inference.adaptation import log_prior_of_tail
 from hyetos.inference.normal_kernels import normal_cdf, normal_quantile
-from hyetos.spatial.vecchia import regress, regression_mean
+from hyetos.models.censored.sampler.problem import (
+    AMPLITUDE,
+    BROAD,
+    BY_STANDARD,
+    LOG_VALUE,
+    NUGGET,
+    POWER,
+    RANGE,
+    SMOOTH,
+    STANDARD,
+    STRETCH_A,
+    STRETCH_B,
+    Chain,
+    Context,
+    Problem,
+    Work,
+)
+from hyetos.models.censored.sampler.trend import logistic, sd_index, set_drift, set_drift_gradient
+from hyetos.spatial.small_algebra import decay
+from hyetos.spatial.vecchia import regression_mean
+from hyetos.spatial.vecchia_gradient import TERMS, set_regressions, terms_gradient
 
-# From the dearest to change to the cheapest. Two shifts a grid follow POWER, and the rest follow the shifts.
-RANGE, NUGGET, STRETCH_A, STRETCH_B, SMOOTH, BROAD, POWER = range(7)
-SD, BETA = 0, 1  # counted from `cheap_start`; with grids, two growth coefficients end θ
-LAYERS, GRID_TERMS = 4, 4
-_FAR_TAIL = -35.0
-
-
-class Problem(NamedTuple):
-    """Sites are in the order of the chain of regressions, with the `uncensored` ones first."""
-
-    xy: np.ndarray
-    spacing: float
-    neighbours: np.ndarray
-    uncensored: int
-    lower: np.ndarray  # the interval of each value, before the transform; a censored one has only `upper`
-    upper: np.ndarray
-    fixed_terms: np.ndarray  # (sites, terms): columns of the design that no parameter changes
-    patches: np.ndarray  # (sites, grids, rows, columns, LAYERS): the grids around each site
-    offsets: np.ndarray  # (sites, grids, 2): each site's fractional row and column in its patch
-    prior_mean: np.ndarray
-    prior_sd: np.ndarray
-
-
-class Work(NamedTuple):
-    """What follows from θ, and the field x that goes with it."""
-
-    weights: np.ndarray
-    sd: np.ndarray
-    features: np.ndarray
-    modifiers: np.ndarray
-    trend: np.ndarray
-    amplitude: np.ndarray
-    field: np.ndarray
-
-
-def allocate(problem: Problem) -> Work:
-    sites, grids = problem.patches.shape[:2]
-    features, modifiers = np.zeros((sites, grids * GRID_TERMS)), np.zeros((sites, 2))
-    return Work(np.zeros(problem.neighbours.shape), np.ones(sites), features, modifiers, *np.zeros((3, sites)))
+SCATTER, _ERROR, _TOTAL, _GAP, _BOUND, _LEVEL, _MASS, _WIDTH, _BY_FIELD, _BY_MEAN, _BY_VARIANCE, _ROOT = range(12)
+_LOGIT_SCALE = 1.7  # makes a uniform's logit nearly a standard normal
+_SOFTNESS = 0.01
+_FAR_TAIL, _CERTAIN, _STEP = -26.0, 6.0, 1e-6
 
 
 @njit(cache=True, error_model="numpy")
-def logistic(x: float) -> float:
-    return 1 / (1 + math.exp(-x))
+def _shear(spacing: float, theta: np.ndarray) -> float:
+    """The log of the field's semivariance at the sites' spacing, without its nugget."""
+    lag = 3 * spacing * math.exp(-theta[RANGE])
+    return math.log(1 + 1e-6 - decay(lag, logistic(theta[SMOOTH]), 0.0, logistic(theta[BROAD])))
 
 
 @njit(cache=True, error_model="numpy")
-def power_of(theta: np.ndarray) -> float:
-    return logistic(theta[POWER])
+def _covariance(spacing: float, position: np.ndarray) -> tuple[float, ...]:
+    """The TERMS of the covariance, then the log nugget, and the log sd less its sheared value."""
+    # The squared distance is dᵀ exp(−[[a, b], [b, −a]]) d, which keeps areas.
+    a, b, shear = position[STRETCH_A], position[STRETCH_B], _shear(spacing, position)
+    size, rate = math.sqrt(a * a + b * b) + 1e-4, 9 * math.exp(-2 * position[RANGE])
+    odd = math.sinh(size) / size
+    even, nugget = math.sqrt(1 + odd * odd * (a * a + b * b)), math.exp(position[NUGGET] + shear)
+    return (
+        rate * (even - odd * a), -2 * rate * odd * b, rate * (even + odd * a),
+        logistic(position[SMOOTH]), logistic(position[BROAD]), nugget,
+        position[NUGGET] + shear, -math.log(math.exp(shear) + nugget) / 2,
+    )  # fmt: skip
 
 
 @njit(cache=True, error_model="numpy")
-def error_scale(theta: np.ndarray) -> float:
-    return math.exp(theta[NUGGET] / 2)
+def _log_tail(table: np.ndarray, tail: float, sites: int) -> float:
+    """The prior of log(ν − 2), and the constant of the scatters' density."""
+    half = 1 + math.exp(tail) / 2
+    stirling = (half - 0.5) * math.log(half) - half - math.lgamma(half) if half < 500 else -0.9189385332 - 1 / 12 / half
+    return log_prior_of_tail(tail, table) + sites * stirling
+
+
+@njit(forceinline=True, error_model="numpy")
+def scatter_of(variance: float, half: float) -> float:
+    """λ^(−1/3) is nearly normal (Wilson and Hilferty 1931). The softness spares it a wall at zero."""
+    root = variance ** (-1 / 3)
+    return (root - _SOFTNESS / root - 1 + _SOFTNESS + 1 / (9 * half)) * 3 * math.sqrt(half)
+
+
+@njit(forceinline=True, error_model="numpy")
+def root_of(scatter: float, half: float) -> float:
+    """λ^(−1/3), for half of ν."""
+    base = 1 - _SOFTNESS - 1 / (9 * half) + scatter * (1 / (3 * math.sqrt(half)))
+    return (base + math.sqrt(base * base + 4 * _SOFTNESS)) / 2
 
 
 @njit(cache=True, error_model="numpy")
-def box_cox(value: float, power: float) -> float:
-    return ((math.exp(power * math.log(value)) if value > 0 else 0.0) - 1) / power
-
-
-@njit(cache=True, error_model="numpy")
-def set_covariance(problem: Problem, theta: np.ndarray, work: Work) -> None:
-    # The metric is the matrix exponential of −[[a, b], [b, −a]] / 2, which keeps areas.
-    a, b = theta[STRETCH_A] / 2, theta[STRETCH_B] / 2
-    size = math.sqrt(a * a + b * b) + 1e-300
-    even, odd, decay = math.cosh(size), math.sinh(size) / size, 3 * math.exp(-theta[RANGE])
-    x, y = np.empty(len(problem.xy)), np.empty(len(problem.xy))
-    for i in range(x.size):
-        east, north = problem.xy[i, 0] * decay, problem.xy[i, 1] * decay
-        x[i], y[i] = (even - odd * a) * east - odd * b * north, (even + odd * a) * north - odd * b * east
-    smooth, broad, nugget = logistic(theta[SMOOTH]), logistic(theta[BROAD]), math.exp(theta[NUGGET])
-    regress(x, y, problem.neighbours, smooth, 0.0, broad, nugget, work.weights, work.sd)
-
-
-@njit(cache=True, error_model="numpy")
-def grid_features(fine: Any, middle: Any, coarse: Any, roughness: Any, power: Any) -> tuple[Any, ...]:
-    """A grid's four terms of the trend and two of the log amplitude, from its LAYERS.
-
-    The trend gets the transformed rain, its small-scale detail, its surroundings, and whether it is wet nearby.
-    The amplitude gets wetness and roughness. The plain function serves arrays and tensors too.
-    """
-    exponent = 2 * power
-    rain = middle**exponent
-    detail, surroundings = (fine**exponent - rain) / power, (coarse**exponent - rain) / power
-    wetness, unrest = middle / (middle + 1) - 0.4, roughness / (roughness + 0.2) - 0.4
-    return (rain - 1) / power, detail, surroundings, middle / (middle + 0.3), wetness, unrest
-
-
-@njit(cache=True, error_model="numpy")
-def set_features(problem: Problem, theta: np.ndarray, work: Work) -> None:
-    patches, offsets, features, modifiers = problem.patches, problem.offsets, work.features, work.modifiers
-    sites, grids, side = patches.shape[:3]
-    power, at, reach = power_of(theta), np.empty(LAYERS), side / 2 - 1 - 1e-9
-    for i in range(sites):
-        modifiers[i, 0] = modifiers[i, 1] = 0.0
-        for grid in range(grids):
-            row = offsets[i, grid, 0] + min(max(theta[POWER + 1 + 2 * grid], -reach), reach)
-            column = offsets[i, grid, 1] + min(max(theta[POWER + 2 + 2 * grid], -reach), reach)
-            r, c = int(row), int(column)
-            v, u = row - r, column - c
-            for k in range(LAYERS):
-                below = (1 - u) * patches[i, grid, r, c, k] + u * patches[i, grid, r, c + 1, k]
-                above = (1 - u) * patches[i, grid, r + 1, c, k] + u * patches[i, grid, r + 1, c + 1, k]
-                at[k] = (1 - v) * below + v * above
-            terms = grid_features(at[0], at[1], at[2], at[3], power)
-            for k in range(GRID_TERMS):
-                features[i, grid * GRID_TERMS + k] = terms[k]
-            modifiers[i, 0] += terms[GRID_TERMS] / grids
-            modifiers[i, 1] += terms[GRID_TERMS + 1] / grids
-
-
-@njit(cache=True, error_model="numpy")
-def cheap_start(problem: Problem) -> int:
-    """The index of θ that SD and BETA count from."""
-    return POWER + 1 + 2 * problem.patches.shape[1]
-
-
-@njit(cache=True, fastmath=True, error_model="numpy")
-def set_trend(problem: Problem, theta: np.ndarray, work: Work) -> None:
-    start, fixed, features = cheap_start(problem), problem.fixed_terms, work.features
-    for i in range(len(fixed)):
-        total = 0.0
-        for k in range(fixed.shape[1]):
-            total += theta[start + BETA + k] * fixed[i, k]
-        for k in range(features.shape[1]):
-            total += theta[start + BETA + fixed.shape[1] + k] * features[i, k]
-        work.trend[i] = total
-        growth = theta[-2] * work.modifiers[i, 0] + theta[-1] * work.modifiers[i, 1] if features.size else 0.0
-        work.amplitude[i] = math.exp(theta[start + SD] + growth)
-
-
-@njit(cache=True, error_model="numpy")
-def log_target(
-    problem: Problem, theta: np.ndarray, work: Work, values: np.ndarray, errors: np.ndarray,
-    quantiles: np.ndarray, from_quantiles: bool,
-) -> float:  # fmt: skip
-    """The log density of θ when each censored x is held at its quantile, given the sites before it.
-
-    That is the GHK construction (Geweke 1991). It nearly integrates the censored values out, so θ moves about as
-    freely as under its marginal posterior. The censored x follow from `quantiles`, or else set them.
-    """
-    power, scale = power_of(theta), error_scale(theta)
-    weights, neighbours, field, sd = work.weights, problem.neighbours, work.field, work.sd
-    total, product, threshold = 0.0, 1.0, box_cox(problem.upper[-1], power)
+def sheared(problem: Problem, theta: np.ndarray, position: np.ndarray) -> None:
     for k in range(theta.size):
-        total -= 0.5 * ((theta[k] - problem.prior_mean[k]) / problem.prior_sd[k]) ** 2
-    for i in range(field.size):
-        mean = regression_mean(weights, neighbours, field, i)
-        if i < problem.uncensored:
-            raised = math.exp(power * math.log(values[i]))
-            field[i] = ((raised - 1) / power - work.trend[i]) / work.amplitude[i] - scale * errors[i]
-            total -= 0.5 * ((field[i] - mean) / sd[i]) ** 2
-            product *= raised / (values[i] * sd[i] * work.amplitude[i])
+        position[k] = theta[k]
+    position[NUGGET] -= _shear(problem.spacing, theta)
+    position[sd_index(problem)] -= _covariance(problem.spacing, position)[TERMS + 1]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def refresh(problem: Problem, context: Context, chain: Chain, work: Work, covariance: bool) -> None:
+    """Bring the work up to date with the chain; its regressions only if the `covariance` may have changed."""
+    if covariance:
+        position = np.empty(chain.theta.size)
+        sheared(problem, chain.theta, position)
+        set_regressions(problem.places, _covariance(problem.spacing, position), work.regressions)
+    for i in range(chain.values.size):
+        work.drift[LOG_VALUE, i] = math.log(chain.values[i])
+    set_drift(problem, context.patterns, chain.theta, work)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def position_of(problem: Problem, context: Context, chain: Chain, work: Work) -> np.ndarray:
+    """The inverse of what `log_density` does to the chain, given the scatters in the work."""
+    size, wet, first = chain.field.size, problem.uncensored, chain.theta.size + 1
+    position, fitted, field = np.empty(first + 2 * size - wet), work.regressions, chain.field
+    sheared(problem, chain.theta, position)
+    position[first - 1], nugget = chain.tail[0], math.exp(chain.theta[NUGGET])
+    half = 1 + math.exp(chain.tail[0]) / 2
+    for i in range(size):
+        mean, variance = regression_mean(fitted.weights, problem.places.neighbours, field, i), fitted.sd[i] ** 2
+        error = nugget / root_of(work.sites[SCATTER, i], half) ** 3
+        total, gap = variance + error, field[i] + math.sqrt(nugget) * chain.errors[i] - mean
+        position[first + i] = (field[i] - mean - variance / total * gap) / math.sqrt(variance * error / total)
+        if i >= wet:
+            bound = (work.drift[STANDARD, i] - context.carried[i] - mean) / math.sqrt(total)
+            level = normal_cdf(gap / math.sqrt(total)) / max(normal_cdf(bound), 1e-300)
+            level = min(max(level, 1e-15), 1 - 1e-12)
+            position[first + size + i - wet] = math.log(level / (1 - level)) / _LOGIT_SCALE
+    return position
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def log_density(
+    problem: Problem, context: Context, position: np.ndarray, chain: Chain, work: Work, covariance: bool
+) -> float:
+    """Put the chain at a position, and return that position's log density up to a constant."""
+    theta, field, sites, drift, fitted = chain.theta, chain.field, work.sites, work.drift, work.regressions
+    size, wet, first, terms = field.size, problem.uncensored, theta.size + 1, _covariance(problem.spacing, position)
+    result = _log_tail(problem.tail_prior, position[first - 1], size)
+    for k in range(theta.size):
+        theta[k] = position[k]
+    theta[NUGGET], chain.tail[0] = terms[TERMS], position[first - 1]
+    theta[sd_index(problem)] += terms[TERMS + 1]
+    for k in range(theta.size):
+        result -= 0.5 * ((theta[k] - problem.prior_mean[k]) / problem.prior_sd[k]) ** 2
+    if not result > -1e12:
+        return -np.inf
+    if covariance:
+        set_regressions(problem.places, terms, fitted)
+    set_drift(problem, context.patterns, theta, work)
+    half, power, nugget = 1 + math.exp(chain.tail[0]) / 2, logistic(theta[POWER]), terms[TERMS - 1]
+    per_error, product, roots = nugget**-0.5, 1.0, 1.0
+    weights, neighbours, carried, errors = fitted.weights, problem.places.neighbours, context.carried, chain.errors
+    # What does not wait for the earlier sites comes first, so that the processor can overlap it.
+    for i in range(size):
+        root, variance = root_of(sites[SCATTER, i], half), fitted.sd[i] ** 2
+        error = nugget / root**3
+        sites[_ROOT, i], sites[_ERROR, i], sites[_TOTAL, i] = root, error, math.sqrt(variance + error)
+        sites[_WIDTH, i] = math.sqrt(variance * error / (variance + error))
+        result -= half * (root**3 - 1) + position[first + i] ** 2 / 2
+        roots, product = roots * root, product * root / (root * root + _SOFTNESS)
+        if i % 16 == 15 or i == size - 1:
+            result, roots, product = result + 3 * half * math.log(roots) + math.log(product), 1.0, 1.0
+        if i >= wet:
+            sites[_LEVEL, i] = logistic(_LOGIT_SCALE * position[first + size + i - wet])
+    for i in range(size):
+        mean, per_total = regression_mean(weights, neighbours, field, i), 1 / sites[_TOTAL, i]
+        score = bound = (drift[STANDARD, i] - carried[i] - mean) * per_total
+        if i < wet:
+            result += (power - 1) * drift[LOG_VALUE, i] - score * score / 2
+            product *= per_total / drift[AMPLITUDE, i]
+        elif bound > _FAR_TAIL:
+            level, mass = sites[_LEVEL, i], 1.0 if bound > _CERTAIN else normal_cdf(bound)
+            score, sites[_MASS, i], sites[_BOUND, i] = min(normal_quantile(level * mass), bound), mass, bound
+            product *= mass * level * (1 - level)
         else:
-            bound = ((threshold - work.trend[i]) / work.amplitude[i] - scale * errors[i] - mean) / sd[i]
-            if not bound > _FAR_TAIL:
-                return -np.inf
-            mass = normal_cdf(bound)
-            if from_quantiles:
-                field[i] = mean + sd[i] * min(normal_quantile(quantiles[i] * mass), bound)
-            else:
-                quantiles[i] = min(normal_cdf((field[i] - mean) / sd[i]) / mass, 1.0)
-            product *= mass
-        if not 1e-20 < product < 1e20:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
+            return -np.inf
+        gap, sites[_GAP, i] = score * sites[_TOTAL, i], score
+        change = (fitted.sd[i] * per_total) ** 2 * gap + sites[_WIDTH, i] * position[first + i]
+        field[i], errors[i] = mean + change, (gap - change) * per_error
+        if not 1e-60 < product < 1e60:
+            result, product = result + math.log(product), 1.0
+    result += _pull_of_context(context, field, sites[_BY_FIELD]) + math.log(product)
+    return result if result < np.inf else -np.inf
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _pull_of_context(context: Context, field: np.ndarray, by_field: np.ndarray) -> float:
+    total, precision = 0.0, context.precision
+    for i in range(field.size):
+        resisted = 0.0
+        for j in range(len(precision)):
+            resisted += precision[i, j] * field[j]
+        by_field[i] = context.pull[i] - resisted
+        total += (context.pull[i] - resisted / 2) * field[i]
+    return total
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def set_gradient(problem: Problem, position: np.ndarray, chain: Chain, work: Work, gradient: np.ndarray) -> None:
+    """The gradient at the position that `log_density` saw last. It can be asked for once."""
+    theta, sites, fitted, neighbours = chain.theta, work.sites, work.regressions, problem.places.neighbours
+    size, wet, first, tail = chain.field.size, problem.uncensored, theta.size + 1, chain.tail[0]
+    half, by_field, weights = 1 + math.exp(tail) / 2, sites[_BY_FIELD], fitted.weights
+    by_log_nugget, by_half, roots = 0.0, 0.0, 1.0
+    for i in range(size - 1, -1, -1):
+        variance, per_total, score, pull = fitted.sd[i] ** 2, 1 / sites[_TOTAL, i], sites[_GAP, i], by_field[i]
+        own, per_variance = position[first + i] * sites[_WIDTH, i] * pull / 2, per_total * per_total
+        gradient[first + i], by_score = sites[_WIDTH, i] * pull - position[first + i], variance * per_total * pull
+        # By the log of the total variance, at a fixed bound.
+        by_total = -by_score * score / 2 - own
+        if i < wet:
+            by_bound, bound = by_score - score, score
+            by_total -= 0.5
+        else:
+            level, mass, bound = sites[_LEVEL, i], sites[_MASS, i], sites[_BOUND, i]
+            by_quantile = by_score * 2.5066282746 * math.exp(score * score / 2)
+            by_bound = 0.0 if bound > _CERTAIN else math.exp(-bound * bound / 2) * (1 / mass + by_quantile * level)
+            by_bound *= 0.3989422804
+            by_logit = 1 - 2 * level + by_quantile * mass * level * (1 - level)
+            gradient[first + size + i - wet] = _LOGIT_SCALE * by_logit
+        by_total = (by_total - by_bound * bound / 2) * per_variance
+        work.drift[BY_STANDARD, i], by_mean = by_bound * per_total, pull - by_bound * per_total
+        sites[_BY_MEAN, i], sites[_BY_VARIANCE, i] = by_mean, by_total + (by_score * score + own) / variance
+        for j in range(min(i, neighbours.shape[1])):
+            by_field[np.uintp(neighbours[i, j])] += by_mean * weights[i, j]
+        by_error, root = by_total * sites[_ERROR, i] + own, sites[_ROOT, i]
+        by_log_nugget, per_base = by_log_nugget + by_error, root / (root * root + _SOFTNESS)
+        by_base = per_base * (3 * half * (1 - root**3) - 3 * by_error - (root - _SOFTNESS / root) * per_base)
+        by_half += 1 - root**3 + by_base * (1 / (9 * half * half) - sites[SCATTER, i] * (1 / 6 * half**-1.5))
+        roots *= root
+        if i % 16 == 0:
+            by_half, roots = by_half + 3 * math.log(roots), 1.0
+    rise = _log_tail(problem.tail_prior, tail + 1e-3, size) - _log_tail(problem.tail_prior, tail - 1e-3, size)
+    gradient[first - 1] = by_half * (half - 1) + rise / 2e-3
+    gradient[:POWER] = 0.0
+    set_drift_gradient(problem, theta, work, gradient)
+    for k in range(theta.size):
+        gradient[k] -= (theta[k] - problem.prior_mean[k]) / problem.prior_sd[k] ** 2
+    terms = _covariance(problem.spacing, position)
+    by_terms = terms_gradient(problem.places, terms, fitted, chain.field, sites[_BY_MEAN], sites[_BY_VARIANCE])
+    by_log_nugget, gradient[NUGGET], by_sd = by_log_nugget + gradient[NUGGET], 0.0, gradient[sd_index(problem)]
+    for k in range(POWER):
+        kept = position[k]
+        position[k] = kept + _STEP
+        moved, position[k] = _covariance(problem.spacing, position), kept
+        rise = by_log_nugget * (moved[TERMS] - terms[TERMS]) + by_sd * (moved[TERMS + 1] - terms[TERMS + 1])
+        for term in range(TERMS):
+            rise += by_terms[term] * (moved[term] - terms[term])
+        gradient[k] += rise / _STEP

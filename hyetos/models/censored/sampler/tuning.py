@@ -1,17 +1,17 @@
-"""How the censored field's proposals are learnt. A history is a chain's sheared θ, with the log error size last."""
+"""How the censored field's trajectories are tuned. A history holds each draw's position and gradient."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from hyetos.models.censored.sampler import density
-from hyetos.models.censored.sampler.density import Problem
-from hyetos.models.censored.sampler.moves import Proposal, log_error_size, log_semivariance
+from hyetos.models.censored.sampler.hamiltonian import Tuning
+from hyetos.models.censored.sampler.problem import RANGE, Problem
 
 type History = list[np.ndarray]
 
-SETTLING_DRAWS = 20
-_FIRST_WINDOW = 10
+SETTLING_DRAWS = 12
+_FIRST_WINDOW = 6
+_DURATION = 1.9  # between a quarter and a third of a standard normal's period
 
 
 def with_short_range(problem: Problem) -> Problem:
@@ -20,46 +20,56 @@ def with_short_range(problem: Problem) -> Problem:
     With a long range, an off-centre field times its amplitude can stand in for the trend, and traps the chain.
     """
     mean, sd = problem.prior_mean.copy(), problem.prior_sd.copy()
-    mean[density.RANGE], sd[density.RANGE] = min(mean[density.RANGE], np.log(5 * problem.spacing)), 0.3
+    mean[RANGE], sd[RANGE] = min(mean[RANGE], np.log(5 * problem.spacing)), min(sd[RANGE], 0.3)
     return problem._replace(prior_mean=mean, prior_sd=sd)
 
 
-def first_proposal(problem: Problem) -> Proposal:
-    centre, ridge = problem.prior_mean.copy(), np.eye(problem.prior_sd.size)[density.NUGGET]
-    centre[density.NUGGET] -= log_semivariance(problem, problem.prior_mean)
-    return Proposal(centre, np.diag(problem.prior_sd), ridge, np.full(4, np.log(0.3)))
-
-
-def history_rows(problem: Problem, thetas: np.ndarray, log_local_sds: np.ndarray) -> np.ndarray:
-    rows = np.column_stack([thetas, [log_error_size(problem, theta) for theta in thetas]])
-    rows[:, density.cheap_start(problem) + density.SD] += log_local_sds
-    rows[:, density.NUGGET] -= [log_semivariance(problem, theta) for theta in thetas]
-    return rows
+def first_tuning(problem: Problem) -> Tuning:
+    widths = np.append(problem.prior_sd, 1.0) / np.sqrt(1 + problem.uncensored / 4)
+    return Tuning(np.diag(widths), np.log([0.2]), _DURATION, 10)
 
 
 def checkpoints(limit: int) -> list[int]:
-    """The counts of tuning draws at which the proposal is refitted: whenever they have grown by a third."""
+    """The counts of tuning draws at which the factor is refitted: whenever they have grown by half."""
     found, count = [], _FIRST_WINDOW
     while count <= limit:
         found.append(count)
-        count += max(count // 3, _FIRST_WINDOW)
+        count += max(count // 2, _FIRST_WINDOW)
     return found
 
 
-def refitted(proposal: Proposal, histories: Sequence[History]) -> Proposal:
-    """The proposal that suits the later draws of all the chains."""
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14) ** exponent) @ vectors.T
+
+
+def refitted(tuning: Tuning, histories: Sequence[History]) -> Tuning:
+    """The tuning that suits the later draws of all the chains.
+
+    For a normal posterior, the geometric mean of the draws' covariance and the inverse of the gradients' is exact
+    from as few draws as there are dimensions. This goes halfway from that to the draws', which suits slow ridges.
+    """
     recent = np.concatenate([history[len(history) // 3 :] for history in histories])
-    covariance, weight = np.cov(recent.T), len(recent) / (len(recent) + 40)
-    ridge, covariance = covariance[-1, :-1] / np.sqrt(covariance[-1, -1] + 1e-12), covariance[:-1, :-1]
-    ridge = weight * ridge + (1 - weight) * proposal.ridge
-    floor = (proposal.factor**2).sum(axis=1) * 2 / len(recent)
-    covariance = weight * covariance + np.diag((1 - weight) * np.diag(covariance) + floor)
-    return Proposal(recent.mean(axis=0)[:-1], np.linalg.cholesky(covariance), ridge, proposal.log_steps)
+    recent = recent[np.isfinite(recent).all(axis=(1, 2))]
+    if len(recent) < 4:
+        return tuning
+    old, size = tuning.factor, len(tuning.factor)
+    weight = len(recent) / (len(recent) + size / 2)
+    positions, gradients = np.linalg.solve(old, recent[:, 0].T), old @ recent[:, 1].T
+    # Where the grid turns dry, a shift's gradient has no bound.
+    limit = 8 * np.median(np.abs(gradients), axis=1, keepdims=True) + 1e-9
+    spread, steepness = np.cov(positions), np.cov(np.clip(gradients, -limit, limit))
+    spread, steepness = (weight * each + np.diag((1 - weight) * np.diag(each) + 1e-3) for each in (spread, steepness))
+    root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
+    covariance = inverse_root @ _power(root @ spread @ root, 0.75) @ inverse_root
+    factor = _power(old @ covariance @ old, 0.5)
+    return tuning._replace(factor=factor, most_steps=12 if len(histories[0]) < 30 else 30)
 
 
-def mixes_slowly(histories: Sequence[History]) -> bool:
-    """Whether some parameter's later draws have a lag-one autocorrelation above 0.8, in enough draws to tell."""
-    recent = np.array([history[len(history) // 2 :] for history in histories])
-    if recent.shape[1] < 100:
-        return False
-    return bool(((np.diff(recent, axis=1) ** 2).mean(axis=(0, 1)) < 2 * (1 - 0.8) * recent.var(axis=(0, 1))).any())
+def lengthened(tuning: Tuning, histories: Sequence[History]) -> Tuning:
+    """Up to twice the duration, if the slowest parameter turns by under a radian from draw to draw."""
+    recent = np.array([history[len(history) // 3 :] for history in histories])
+    if recent.ndim < 4 or recent.shape[0] * recent.shape[1] < 200 or not np.isfinite(recent).all():
+        return tuning
+    turn = np.min(np.diff(recent[:, :, 0], axis=1).std(axis=(0, 1)) / (recent[:, :, 0].std(axis=(0, 1)) + 1e-300))
+    return tuning._replace(duration=_DURATION / float(np.clip(turn, 0.5, 1)))

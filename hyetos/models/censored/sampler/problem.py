@@ -1,0 +1,81 @@
+"""The arrays that the censored field's compiled code works on. Sites are in the order of the chain of regressions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hyetos.spatial.lanes import padded
+from hyetos.spatial.vecchia_gradient import Places, Regressions, empty_regressions
+
+# θ begins with these. Two shifts a grid follow, then the log sd, the trend's slopes and, with grids, the two growths.
+RANGE, NUGGET, STRETCH_A, STRETCH_B, SMOOTH, BROAD, POWER, SHIFTS = range(8)
+LAYERS, GRID_TERMS = 4, 4
+UNREAD = 1e12  # the upper bound of a site without a reading
+
+
+class Problem(NamedTuple):
+    """The `uncensored` sites come first. θ is unconstrained, with independent normal priors."""
+
+    places: Places
+    spacing: float
+    uncensored: int
+    lower: np.ndarray  # the interval of each value, before the transform; a censored one has only `upper`
+    upper: np.ndarray
+    fixed_terms: np.ndarray  # (terms, padded sites): columns of the design that no parameter changes
+    patches: np.ndarray  # (sites, grids, rows, columns, LAYERS): the grids around each site
+    offsets: np.ndarray  # (sites, grids, 2): each site's fractional row and column in its patch
+    prior_mean: np.ndarray
+    prior_sd: np.ndarray
+    tail_prior: np.ndarray  # a table for `log_prior_of_tail`
+    users: np.ndarray  # (uses, 2): the site and slot of each use as a neighbour, sorted by the site that is used
+    first_use: np.ndarray
+
+
+class Context(NamedTuple):
+    """What a larger model tells one step. A step alone has zeros, and no `precision`."""
+
+    patterns: np.ndarray  # (2, padded sites): added to the trend and to the log amplitude
+    carried: np.ndarray  # added to the field
+    precision: np.ndarray  # with `pull`, a Gaussian factor on the field: exp(pull·x − x·precision·x / 2)
+    pull: np.ndarray
+
+
+class Chain(NamedTuple):
+    """The state. `values` are the readings before rounding, or the censored ones' bounds; `tail` holds log(ν − 2)."""
+
+    theta: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    tail: np.ndarray
+    field: np.ndarray
+
+
+class Work(NamedTuple):
+    """What follows from θ, and room for the derivatives."""
+
+    regressions: Regressions
+    layers: np.ndarray  # (grids, LAYERS, value and its slopes by row and by column, padded sites)
+    drift: np.ndarray  # (DRIFT_ROWS, padded sites)
+    sites: np.ndarray  # (SITE_ROWS, sites)
+
+
+TREND, AMPLITUDE, LOG_VALUE, RAISED, STANDARD, BY_STANDARD, BY_TREND, BY_LOG_AMPLITUDE, DRIFT_ROWS = range(9)
+SITE_ROWS = 12
+
+
+def alone(sites: int) -> Context:
+    return Context(np.zeros((2, padded(sites)), np.float32), np.zeros(sites), np.zeros((0, 0)), np.zeros(sites))
+
+
+def allocate(problem: Problem) -> Work:
+    sites, grids = problem.patches.shape[:2]
+    layers, drift = np.ones((grids, LAYERS, 3, padded(sites)), np.float32), np.zeros((DRIFT_ROWS, padded(sites)))
+    return Work(empty_regressions(problem.places), layers, drift.astype(np.float32), np.zeros((SITE_ROWS, sites)))
+
+
+def uses_of(neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `Problem.users` and `Problem.first_use`."""
+    uses = np.argwhere(np.arange(neighbours.shape[1]) < np.arange(len(neighbours))[:, None])
+    used = neighbours[uses[:, 0], uses[:, 1]]
+    by_site = np.argsort(used, kind="stable")
+    return np.ascontiguousarray(uses[by_site]), np.searchsorted(used[by_site], np.arange(len(neighbours) + 1))
