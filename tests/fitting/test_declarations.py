@@ -166,7 +166,7 @@ def test_steps_of_different_lengths_and_their_gaps_share_one_idata():
     storm = hy.datasets.simulate_storm(3, gauges=16, cells=12, steps=4).scene
     radar = storm.grids["radar"].copy(deep=True)
     radar[0, :4] = np.nan
-    fit = Brief().fit(hy.Scene(storm.gauges, {"radar": radar}), seed=1, draws="auto")
+    fit = Brief().fit(hy.Scene(storm.gauges, {"radar": radar}), seed=1, draws="auto", chains=6)
     lengths = [run.groups["posterior"].sizes["draw"] for run in fit.estimates]
     assert len(set(lengths)) > 1
     for group in ("posterior", "log_likelihood", "posterior_predictive", "log_prior"):
