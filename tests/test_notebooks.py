@@ -10,6 +10,7 @@ from nbclient import NotebookClient
 from benchmarks.protocol import DATA
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+SLOW = {"8-building-blocks"}  # it compiles four models, whose parts have their own quick tests
 REDUCED = """
 SMALL = {"gauges": 20, "cells": 30, "steps": 1, "rows": 16, "columns": 24}
 SIZE = {name: SMALL[name] for name in globals().get("SIZE", ())}
@@ -17,7 +18,9 @@ SAMPLING = {"draws": 50, "tune": 30, "chains": 2}
 """
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW)) for path in NOTEBOOKS]
+)
 def test_a_notebook_keeps_its_outputs_and_runs_offline(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     kept = [output for cell in notebook.cells for output in cell.get("outputs", ())]

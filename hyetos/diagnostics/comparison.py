@@ -30,7 +30,7 @@ class Comparison(pd.DataFrame):
     `models` maps the labels to the models, and `predictions` has a row for each model and held-out reading.
     """
 
-    _metadata: ClassVar[list[str]] = ["models", "predictions", "_method"]
+    _metadata: ClassVar[list[str]] = ["models", "predictions", "method"]
     models: dict[str, Model]
     predictions: pd.DataFrame
     method: list[tuple[str, str]]

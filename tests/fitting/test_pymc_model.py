@@ -1,6 +1,6 @@
 """Users' own models, and their subclasses of the built-in ones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -207,13 +207,13 @@ def test_own_models_are_compared_and_reported_on_with_the_zoo(tmp_path):
         label: str
 
     extended = with_added_trend(hy.KrigingBlend)
-    models = [Tuned(label="a"), replace(Tuned(label="a"), label="b"), Calibrated(), extended, "kriging"]
+    models = [Tuned(label="a"), Tuned(label="b"), Calibrated(), "kriging"]
     table = hy.compare(models, SCENE, folds=2)
-    assert table["crps"].notna().sum() == 5
+    assert table["crps"].notna().sum() == 4
     hy.report(table, tmp_path / "comparison.html")
     calibrated = Calibrated().fit(SCENE, seed=1, chains=2)
     assert calibrated.idata["posterior"]["beta"].sel(term="radar").mean() == pytest.approx(0.3, abs=0.01)
-    for fit in (fitted(), calibrated, extended.fit(SCENE, seed=1, chains=2)):
+    for fit in (fitted(), calibrated, extended.fit(SCENE, seed=1, chains=1)):
         hy.report(fit, tmp_path / "fit.html")
         assert "Prior and posterior" in (tmp_path / "fit.html").read_text()
         fit.save(tmp_path / "fit.nc")

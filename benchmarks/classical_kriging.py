@@ -1,6 +1,6 @@
 """Local kriging of the wettest step's whole grid, beside wradlib and mergeplg. Each job has its own process.
 
-    python -m benchmarks.kriging_speed [nrw|germany]... [--without PEER]...
+    python -m benchmarks.classical_kriging [nrw|germany]... [--without PEER]...
 
 Every KED job has 12 neighbours and starts from the loaded scene, so it includes the map projection. Ours runs
 through `fit` and `predict`, and also gives quantiles and the probability of rain. Imports are not timed.
