@@ -1,0 +1,1 @@
+"""The space-time field: one censored field for a whole record."""
