@@ -6,6 +6,8 @@ from .archive.merge import merge as merge
 from .data.read.gauges import read_gauges as read_gauges
 from .data.read.gauges import read_points as read_points
 from .data.read.grids.series import read_grid as read_grid
+from .data.read.links import read_links as read_links
+from .data.read.totals import read_totals as read_totals
 from .data.reflectivity import rain_rate as rain_rate
 from .data.scene import Scene as Scene
 from .data.terrain import describe_terrain as describe_terrain

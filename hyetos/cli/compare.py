@@ -19,6 +19,9 @@ def compare(
     gauges: options.Gauges = None,
     grid: options.Grids = None,
     dem: options.Dem = None,
+    links: options.Links = None,
+    personal: options.Personal = None,
+    totals: options.Totals = None,
     model: Annotated[
         list[str] | None,
         typer.Option(metavar="[LABEL=]NAME", help="May be repeated. Default: every model that the inputs allow."),
@@ -57,7 +60,7 @@ def compare(
     if out:
         export.check_suffix(out, export.CSV)
     models, sampling = _make_models(model or [], options.with_draws(settings, draws))
-    scene = options.read_scene(gauges, grid, dem, crs, read)
+    scene = options.read_scene(gauges, grid, dem, crs, read, links=links, personal=personal, totals=totals)
     refuse_replacing([out, report], scene.files)
     table = compare_models(
         models or None,

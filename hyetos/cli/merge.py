@@ -15,6 +15,9 @@ def merge(
     gauges: options.Gauges = None,
     grid: options.Grids = None,
     dem: options.Dem = None,
+    links: options.Links = None,
+    personal: options.Personal = None,
+    totals: options.Totals = None,
     model: Annotated[str, typer.Option(metavar="NAME", help="See `hyetos models`.")] = DEFAULT_MODEL,
     settings: options.Settings = None,
     time: options.Time = None,
@@ -67,7 +70,8 @@ def merge(
         export.check_suffix(catchments_out, export.CSV + export.NETCDF)
     chosen, sampling = options.make_model(model, options.with_draws(settings, draws))
     for_polygons = [pair for pair in read or () if catchments and pair.startswith("catchments.")]
-    scene = options.read_scene(gauges, grid, dem, crs, [pair for pair in read or () if pair not in for_polygons])
+    for_scene = [pair for pair in read or () if pair not in for_polygons]
+    scene = options.read_scene(gauges, grid, dem, crs, for_scene, links=links, personal=personal, totals=totals)
     polygon_options = options.split_pairs([pair.partition(".")[2] for pair in for_polygons], "--read")
     polygons = options.read_with(read_catchments, str(catchments), polygon_options) if catchments else None
     chosen_times = options.parse_time(time)

@@ -15,6 +15,9 @@ Gauges = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Gauge ta
 Grids = Annotated[
     list[str] | None, typer.Option(metavar="NAME=FILE", help="A radar or satellite grid; may be repeated.")
 ]
+Links = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Rain along microwave links; may be repeated.")]
+Personal = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Personal stations; may be repeated.")]
+Totals = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Totals of several steps; may be repeated.")]
 Dem = Annotated[str | None, typer.Option(metavar="FILE", help="Elevation grid.")]
 Time = Annotated[
     str | None, typer.Option(metavar="T", help="One step, several as T1,T2 or a span as T1/T2. Default: all.")
@@ -73,13 +76,15 @@ def read_scene(
     dem: str | None,
     crs: str | None,
     read: list[str] | None,
+    **sources: list[str] | None,
 ) -> "Scene":
+    from hyetos.data.align.sources import READERS
     from hyetos.data.read.gauges import read_gauges
     from hyetos.data.read.grids.series import read_grid
     from hyetos.data.scene import Scene
 
     files = split_pairs([grid if "=" in grid else f"{Path(grid).stem}={grid}" for grid in grids or ()], "--grid")
-    options: dict[str, dict[str, Any]] = {name: {} for name in (*files, "gauges", "dem")}
+    options: dict[str, dict[str, Any]] = {name: {} for name in (*files, "gauges", "dem", *sources)}
     for key, value in split_pairs(read, "--read").items():
         source, _, option = key.rpartition(".")
         if source not in options:
@@ -90,13 +95,17 @@ def read_scene(
         {name: read_with(read_grid, file, options[name]) for name, file in files.items()},
         read_with(read_grid, dem, options["dem"]) if dem else None,
         crs=crs,
+        **{kind: read_with(READERS[kind], given, options[kind]) for kind, given in sources.items() if given},
     )
 
 
 def read_with(reader: Any, source: str | list[str], options: dict[str, str]) -> Any:
     from inspect import signature
 
-    known = list(signature(reader).parameters)[1:]
+    from hyetos.data.read.gauges import read_gauges
+
+    # The readers of links and totals pass their options on.
+    known = list(signature(read_gauges if "options" in signature(reader).parameters else reader).parameters)[1:]
     if unknown := options.keys() - known:
         raise InputError(f"{source} has no reader option {min(unknown)!r}. Choose from: {', '.join(known)}.")
     return reader(source, **options)

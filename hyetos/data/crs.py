@@ -90,7 +90,8 @@ def metres_per_unit(crs: str) -> float:
 def rescaled[Placed: (xr.Dataset, xr.DataArray)](data: Placed, factor: float) -> Placed:
     if abs(factor - 1) < 1e-5:  # survey feet and feet are one unit here
         return data
-    return data.assign_coords({axis: (data[axis].dims, data[axis].values * factor) for axis in "xy"})
+    axes = [axis for axis in ("x", "y", "span_x", "span_y") if axis in data.coords]
+    return data.assign_coords({axis: (data[axis].dims, data[axis].values * factor) for axis in axes})
 
 
 def with_crs[Placed: (xr.Dataset, xr.DataArray)](data: Placed, crs: str, axis_unit: str = "") -> Placed:

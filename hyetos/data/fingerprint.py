@@ -8,6 +8,8 @@ import xarray as xr
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import LONLAT, transform
+from hyetos.data.sources import TITLES
+from hyetos.data.time.intervals import EDGES
 
 
 def digest(*parts: Any) -> str:
@@ -30,7 +32,9 @@ def place_digest(x: np.ndarray, y: np.ndarray, crs: str) -> str:
 
 
 def _located(data: xr.Dataset | xr.DataArray) -> str:
-    labels = [data[name].values for name in ("station", "elevation") if name in data.coords]
+    labels = [
+        data[name].values for name in ("station", "elevation", "span_x", "span_y", "gauge") if name in data.coords
+    ]
     return digest(place_digest(data["x"].values, data["y"].values, data.attrs["crs"]), *labels)
 
 
@@ -41,10 +45,12 @@ def fixed_inputs(scene: Scene) -> dict[str, str]:
         "gauges": _located(scene.gauges),
         "grids": digest(*(digest(name, _located(data)) for name, data in (scene.grids | scene.swaths).items())),
         "terrain and covariates": digest(*(digest(name, _located(g), g.values) for name, g in surfaces.items())),
+        **{TITLES[kind]: _located(data) for kind, data in scene.sources.items()},
     }
 
 
 def step_digest(step: Scene) -> str:
-    """Of the rain that one step's gauges, grids and swaths hold."""
-    tables = (step.gauges, *step.swaths.values())
-    return digest(*(table["precip"].values for table in tables), *(grid.values for grid in step.grids.values()))
+    """Of the rain that one step's inputs hold."""
+    rain = [table["precip"].values for table in (step.gauges, *step.swaths.values(), *step.sources.values())]
+    rain += [] if step.totals is None else [step.totals[edge].values for edge in EDGES]
+    return digest(*rain, *(grid.values for grid in step.grids.values()))

@@ -15,6 +15,7 @@ from hyetos.data import limits
 from hyetos.data.align.inputs import align, load_step
 from hyetos.data.read.origins import files_of
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
+from hyetos.data.sources import LINKS, PERSONAL, TITLES, TOTALS
 from hyetos.data.time.aggregate import aggregated_parts
 from hyetos.data.time.intervals import intervals_of
 from hyetos.display import html_summary
@@ -76,6 +77,12 @@ class Scene:
         Other grids by name that do not change in time and are not rain, such as distance to the coast.
     swaths
         Rain estimates at scattered pixels by name, in the form of a gauge table.
+    links
+        The mean rain along microwave links, from `read_links`, or anything that it reads.
+    personal
+        Personal weather stations, unfiltered, in the form of a gauge table.
+    totals
+        Readings that each cover several steps, from `read_totals`, or anything that it reads.
     crs
         The CRS of the inputs that declare none.
     """
@@ -85,6 +92,7 @@ class Scene:
     dem: xr.DataArray | None
     covariates: dict[str, xr.DataArray]
     swaths: dict[str, xr.Dataset]
+    sources: dict[str, xr.Dataset]
     notes: list[str]
     plane: Plane
     _loaded: dict[str, xr.DataArray]
@@ -97,13 +105,18 @@ class Scene:
         *,
         covariates: Mapping[str, Any] | None = None,
         swaths: Mapping[str, Any] | None = None,
+        links: Any = None,
+        personal: Any = None,
+        totals: Any = None,
         crs: Any = None,
     ) -> None:
         _check_names(grids=grids, covariates=covariates, swaths=swaths)
-        aligned = align(gauges, dict(grids or {}), dem, dict(covariates or {}), dict(swaths or {}), crs)
+        given = {PERSONAL: personal, LINKS: links, TOTALS: totals}
+        sources = {kind: data for kind, data in given.items() if data is not None}
+        aligned = align(gauges, dict(grids or {}), dem, dict(covariates or {}), dict(swaths or {}), crs, sources)
         # Stations are kept in the order of their ids, so that the order of a file's rows cannot change a result.
         self.gauges = aligned.gauges.isel(station=np.argsort(aligned.gauges["station"].values.astype(str)))
-        self.grids, self.dem = aligned.grids, aligned.dem
+        self.grids, self.dem, self.sources = aligned.grids, aligned.dem, aligned.sources
         self.covariates, self.swaths, self.notes = aligned.covariates, aligned.swaths, list(aligned.notes)
         self._loaded = {}
         for name, grid in self.grids.items():
@@ -112,7 +125,7 @@ class Scene:
         self.plane = self._choose_plane(aligned.km_per_unit)
 
     def _choose_plane(self, km_per_unit: float) -> Plane:
-        tables = [table for table in (self.gauges, *self.swaths.values()) if table.sizes["station"]]
+        tables = self.tables
         grids = [grid for grid in (*self.grids.values(), self.dem) if grid is not None]
         if not tables and not grids:
             raise InputError("The scene is empty. Give it gauges, a grid or both.")
@@ -131,6 +144,18 @@ class Scene:
             )
             warnings.warn(self.notes[-1], DataWarning, stacklevel=3)
         return plane
+
+    @property
+    def links(self) -> xr.Dataset | None:
+        return self.sources.get(LINKS)
+
+    @property
+    def personal(self) -> xr.Dataset | None:
+        return self.sources.get(PERSONAL)
+
+    @property
+    def totals(self) -> xr.Dataset | None:
+        return self.sources.get(TOTALS)
 
     @property
     def times(self) -> pd.DatetimeIndex | None:
@@ -199,6 +224,9 @@ class Scene:
             if grid is not None:
                 rows.append((name, f"{grid.sizes['y']} × {grid.sizes['x']} cells"))
         rows += [(name, f"{swath.sizes['station']:,} pixels") for name, swath in self.swaths.items()]
+        for kind, source in self.sources.items():
+            count = f"{source.sizes['total']:,} at " if kind == TOTALS else ""
+            rows.append((TITLES[kind], f"{count}{source.sizes['station']:,}{' stations' if count else ''}"))
         return rows + [("note", note) for note in self.notes]
 
     # What follows is the interface of the upper packages. Users may rely only on what docs/reference.md lists.
@@ -217,6 +245,11 @@ class Scene:
         return files_of(*parts)
 
     @property
+    def tables(self) -> list[xr.Dataset]:
+        """All that has stations."""
+        return [t for t in (self.gauges, *self.swaths.values(), *self.sources.values()) if t.sizes["station"]]
+
+    @property
     def step_count(self) -> int:
         return self.gauges.sizes.get("time", 1)
 
@@ -225,6 +258,7 @@ class Scene:
             gauges=self.gauges.isel(time=index),
             grids={name: grid.isel(time=index) for name, grid in self.grids.items()},
             swaths={name: swath.isel(time=index) for name, swath in self.swaths.items()},
+            sources={kind: data.isel(time=index, missing_dims="ignore") for kind, data in self.sources.items()},
         )
 
     def step(self, index: int | np.integer) -> Self:
@@ -288,7 +322,7 @@ class Scene:
     def is_dry(self) -> bool:
         """Whether a single step has data, and no rain in any of it."""
         sources = [self.readings, *(self.field(name).values for name in self.grids)]
-        sources += [swath["precip"].values for swath in self.swaths.values()]
+        sources += [table["precip"].values for table in (*self.swaths.values(), *self.sources.values())]
         return any((values == 0).any() for values in sources) and not any((v > 0).any() for v in sources)
 
     def require_one_step(self) -> None:
@@ -297,8 +331,9 @@ class Scene:
 
 
 def wettest_step(scene: Scene) -> int:
-    """The step with the largest gauge total or, without gauges, the first."""
-    return int(np.nansum(scene.readings, axis=1).argmax())
+    """The step with the largest total of the gauges or, without them, of the other readings. Else the first."""
+    others = [data for data in scene.sources.values() if "time" in data.dims and not scene.readings.size]
+    return int(np.nansum(others[0]["precip"].values if others else scene.readings, axis=1).argmax())
 
 
 def _parse_time(value: Any) -> pd.Timestamp:

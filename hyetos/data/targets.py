@@ -83,10 +83,7 @@ def _within_reach[Places: (xr.Dataset, xr.DataArray)](scene: Scene, places: Plac
         x, y = (axis.ravel() for axis in np.meshgrid(x[:: x.size // 50 + 1], y[:: y.size // 50 + 1]))
     sites = Sites(x, y, places.attrs["crs"], scene.plane)
     grids = [grid for grid in (*scene.grids.values(), scene.dem) if grid is not None]
-    known = [
-        scene.gauge_sites.xy,
-        *(Sites.of_points(swath, scene.plane).xy for swath in scene.swaths.values()),
-    ]
+    known = [Sites.of_points(table, scene.plane).xy for table in scene.tables]
     known += [Sites.of_grid(grid.isel(y=[0, -1], x=[0, -1]), scene.plane).xy for grid in grids]
     corners = np.concatenate(known)
     corners = corners[np.isfinite(corners).all(axis=1)]
@@ -101,7 +98,7 @@ def _within_reach[Places: (xr.Dataset, xr.DataArray)](scene: Scene, places: Plac
 
 
 def _grid_over_gauges(scene: Scene, resolution: float | None) -> xr.DataArray:
-    table = next((t for t in (scene.gauges, *scene.swaths.values()) if t.sizes["station"]), None)
+    table = next(iter(scene.tables), None)
     if table is None:
         raise InputError("A resolution describes a grid over the gauges, but there are none. Leave it out.")
     if resolution is not None and not 0 < resolution < np.inf:

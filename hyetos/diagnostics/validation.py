@@ -18,6 +18,7 @@ from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.contracts import Model
 from hyetos.fitting.estimate import derive_seed
 from hyetos.fitting.fit import fit_scene
+from hyetos.fitting.gaps import reporting_sources, sources_note
 from hyetos.fitting.prediction import Prediction
 from hyetos.inference.sampling import Sampling
 from hyetos.progress import track
@@ -117,16 +118,18 @@ def fold_jobs(
 ) -> list[FoldJob]:
     """The fits that cross-validation needs. Those with too few gauges left are skipped, with a warning."""
     model.check_scene(scene)
+    if note := sources_note(model, scene):
+        warnings.warn(note, DataWarning, stacklevel=3)
     check_members(members)
     steps = np.arange(scene.step_count) if time is None else scene.find_steps(time)
     parts = [(scene, steps)] if model.fits_series else [(scene.step(step), np.array([0])) for step in steps]
     jobs, skipped = [], 0
     for part, scored in parts:
-        present = np.isfinite(part.readings)
+        present, others = np.isfinite(part.readings), sum(map(len, reporting_sources(model, part)))
         for fold, held in enumerate(folds):
             if not present[np.ix_(scored, held)].any():
                 continue
-            if np.delete(present.any(axis=0), held).sum() < model.min_gauges:
+            if np.delete(present.any(axis=0), held).sum() + others < model.min_gauges:
                 skipped += 1
             else:
                 jobs.append(FoldJob(model, part, fold, held, scored, sampling, members))

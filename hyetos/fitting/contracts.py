@@ -43,6 +43,7 @@ class Model(ABC):
     min_gauges: ClassVar[int] = 3
     max_gauges: ClassVar[int] = limits.MAX_GAUGES
     needs: ClassVar[tuple[str, ...]] = ()  # of "grid", "dem" and "times"
+    sources: ClassVar[tuple[str, ...]] = ()  # which of "personal", "links" and "totals" it reads
     samplers: ClassVar[tuple[str, ...]] = ("",)  # the first is the default
     sampling_defaults: ClassVar[dict[str, int]] = {}
     nuts_defaults: ClassVar[dict[str, int]] = {"draws": 500, "tune": 500}  # for samplers named "nuts..."

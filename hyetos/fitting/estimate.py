@@ -14,7 +14,14 @@ from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import DataWarning
 from hyetos.fitting.fading import blend
-from hyetos.fitting.gaps import check_gauge_count, covered, describe_step, sparse_layers, split_by_gaps
+from hyetos.fitting.gaps import (
+    check_gauge_count,
+    covered,
+    describe_step,
+    sparse_layers,
+    split_by_gaps,
+    with_own_sources,
+)
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.convergence import GOOD_ESS, LONGER_RUNS, Convergence, check_convergence
 from hyetos.inference.sampling import Groups, Sampling, single_threaded, spread_indices
@@ -46,7 +53,7 @@ class Estimate:
     @classmethod
     def fit(cls, model: "Model", scene: Scene, sampling: Sampling) -> Self:
         check_gauge_count(model, scene)
-        if model.bayesian and all(scene.step(i).is_dry() for i in range(scene.step_count)):
+        if model.bayesian and all(with_own_sources(model, scene).step(i).is_dry() for i in range(scene.step_count)):
             return cls(model, scene, sampling, {}, dry=True)
         dropped = sparse_layers(model, scene)
         if dropped:

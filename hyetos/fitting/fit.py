@@ -19,7 +19,7 @@ from hyetos.data.write.atomic import PathLike
 from hyetos.display import html_summary
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.fitting.estimate import Estimate, derive_seed
-from hyetos.fitting.gaps import describe_step, warn_of_unseen_storm
+from hyetos.fitting.gaps import describe_step, sources_note, warn_of_unseen_storm
 from hyetos.fitting.groups import all_groups
 from hyetos.fitting.labelling import at_step, join_steps, step_dataset
 from hyetos.fitting.prediction import QUANTILES, Prediction, Request, checked_levels
@@ -141,6 +141,7 @@ class Fit:
         if self._sampled and figures:
             rows.append(("largest R-hat", f"{max(f.rhat_max for f in figures):.3f}"))
             rows.append(("smallest bulk ESS", f"{min(f.ess_bulk_min for f in figures):.0f}"))
+        rows += [("note", note)] if (note := sources_note(self.model, self.scene)) else []
         return rows + ([("note", _sampled_from_declaration(self.model))] if self.model.sampler_note else [])
 
     def __repr__(self) -> str:
@@ -183,6 +184,8 @@ def _convergence_advice(estimate: Estimate) -> str:
 def fit_scene(model: "Model", scene: Scene, sampling: Sampling, check: bool = True) -> Fit:
     """Fit each step, or the series. `check` warns of chains that have not converged."""
     model.check_scene(scene)
+    if check and (note := sources_note(model, scene)):
+        warnings.warn(note, DataWarning, stacklevel=3)
     if check and model.sampler_note:
         warnings.warn(_sampled_from_declaration(model), DataWarning, stacklevel=3)
     count = 1 if model.fits_series else scene.step_count

@@ -6,9 +6,12 @@ from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
+from hyetos.data.align.sources import take_stations
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
+from hyetos.data.sources import TITLES
 from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.fading import grid_weight
 
@@ -24,8 +27,31 @@ def describe_step(scene: Scene) -> str:
     return "" if times is None or times.size > 1 else f" at {times[0].isoformat()}"
 
 
+def with_own_sources(model: "Model", scene: Scene) -> Scene:
+    own = {kind: data for kind, data in scene.sources.items() if kind in model.sources}
+    return scene if len(own) == len(scene.sources) else scene.replace(sources=own)
+
+
+def sources_note(model: "Model", scene: Scene) -> str:
+    """What the model leaves out of the scene, if anything."""
+    unused = [kind for kind in scene.sources if kind not in model.sources]
+    users = "The model 'space-time' uses" if "totals" in unused else "The models 'censored' and 'space-time' use"
+    titles = " and the ".join(TITLES[kind] for kind in unused)
+    return f"{type(model).__name__} leaves out the {titles}. {users} them." if unused else ""
+
+
+def reporting_sources(model: "Model", scene: Scene) -> list[Sites]:
+    """Of each source that the model reads, the places that have a reading. They count as gauges."""
+    return [
+        Sites.of_points(data, scene.plane)[
+            np.unique(data["gauge"]) if "total" in data.dims else np.isfinite(np.atleast_2d(data["precip"])).any(axis=0)
+        ]
+        for data in with_own_sources(model, scene).sources.values()
+    ]
+
+
 def check_gauge_count(model: "Model", scene: Scene) -> None:
-    count = int(np.isfinite(scene.readings).any(axis=0).sum())
+    count = int(np.isfinite(scene.readings).any(axis=0).sum()) + sum(map(len, reporting_sources(model, scene)))
     name = type(model).__name__
     if count < model.min_gauges:
         raise InputError(
@@ -63,9 +89,9 @@ def sparse_layers(model: "Model", scene: Scene) -> tuple[str, ...]:
     layers = model.optional_layers(scene)
     if not layers:
         return ()
-    sites = scene.observations().sites
-    known = {name: np.isfinite(scene.layer(name, sites)) for name in layers}
-    usable, sparse = np.ones(len(sites), bool), []
+    places = [scene.observations().sites, *reporting_sources(model, scene)]
+    known = {name: np.isfinite(np.concatenate([scene.layer(name, sites) for sites in places])) for name in layers}
+    usable, sparse = np.ones(sum(map(len, places)), bool), []
     for name in sorted(layers, key=lambda name: -known[name].sum()):
         if (usable & known[name]).sum() < model.min_gauges:
             sparse.append(name)
@@ -77,12 +103,15 @@ def sparse_layers(model: "Model", scene: Scene) -> tuple[str, ...]:
 def covered(model: "Model", scene: Scene, dropped: tuple[str, ...]) -> Scene:
     """The scene without the dropped layers, and without the gauges that lie in a gap of the others."""
     layers = [name for name in model.optional_layers(scene) if name not in dropped]
-    sites = scene.gauge_sites
-    usable = np.ones(len(sites), bool)
-    for name in layers:
-        usable &= np.isfinite(scene.layer(name, sites))
-    scene = scene.without(dropped)
-    return scene if usable.all() else scene.take_stations(np.flatnonzero(usable))
+
+    def inside(table: xr.Dataset) -> np.ndarray:
+        sites = Sites.of_points(table, scene.plane)
+        return np.flatnonzero(np.isfinite(sum((scene.layer(name, sites) for name in layers), np.zeros(len(sites)))))
+
+    usable, seen = inside(scene.gauges), with_own_sources(model, scene).without(dropped)
+    if seen.sources:
+        seen = seen.replace(sources={kind: take_stations(data, inside(data)) for kind, data in seen.sources.items()})
+    return seen if usable.size == scene.gauges.sizes["station"] else seen.take_stations(usable)
 
 
 def split_by_gaps(

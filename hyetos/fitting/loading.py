@@ -8,6 +8,7 @@ import xarray as xr
 
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Plane
+from hyetos.data.sources import TITLES
 from hyetos.data.write.atomic import PathLike
 from hyetos.errors import InputError
 from hyetos.fitting.contracts import Model, model_from
@@ -76,6 +77,7 @@ def _rebuild(tree: xr.DataTree, model: Model) -> Fit:
         grids={name: node(f"scene/grids/{i}")["values"] for i, name in enumerate(manifest["grids"])},
         covariates={name: node(f"scene/covariates/{i}")["values"] for i, name in enumerate(manifest["covariates"])},
         swaths={name: node(f"scene/swaths/{i}") for i, name in enumerate(manifest["swaths"])},
+        sources={kind: node(f"scene/{kind}") for kind in TITLES if kind in tree["scene"].children},
         dem=node("scene/dem")["values"] if "dem" in tree["scene"].children else None,
         notes=manifest["notes"],
         plane=Plane(**manifest["plane"]),

@@ -25,6 +25,7 @@ def save(fit: "Fit", path: PathLike) -> None:
     for kind in ("grids", "covariates", "swaths"):
         for number, data in enumerate(getattr(scene, kind).values()):
             nodes[f"scene/{kind}/{number}"] = data if kind == "swaths" else data.to_dataset(name="values")
+    nodes |= {f"scene/{kind}": data for kind, data in scene.sources.items()}
     if scene.dem is not None:
         nodes["scene/dem"] = scene.dem.to_dataset(name="values")
     for number, estimate in enumerate(fit.estimates):

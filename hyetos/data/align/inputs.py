@@ -9,9 +9,11 @@ import xarray as xr
 
 from hyetos.data import limits
 from hyetos.data.align import checks, space, time
+from hyetos.data.align.sources import READERS, checked
 from hyetos.data.crs import parse_crs
 from hyetos.data.read.gauges import read_gauges
 from hyetos.data.read.grids.series import read_as
+from hyetos.data.sources import TITLES, TOTALS
 from hyetos.data.time import intervals
 from hyetos.data.units import RAIN_FILLS, mask_fills
 from hyetos.errors import DataWarning, InputError
@@ -28,6 +30,7 @@ class Aligned:
     dem: xr.DataArray | None
     covariates: dict[str, xr.DataArray]
     swaths: dict[str, xr.Dataset]
+    sources: dict[str, xr.Dataset]
     km_per_unit: float
     notes: list[str]
 
@@ -64,14 +67,14 @@ def _timed_like(data: Any, model: Any) -> Any:
     return intervals.without_plain_intervals(data.assign_attrs(timing))
 
 
-def _align_rain(rain: dict[str, Any], has_gauges: bool, notes: list[str]) -> dict[str, Any]:
+def _align_rain(rain: dict[str, Any], has_gauges: bool, swaths: list[str], notes: list[str]) -> dict[str, Any]:
     """Put all on the steps of the first, after comparing each grid with the gauges."""
     (name, first), *others = time.share_time_axis(rain).items()
     aligned = {}
     for other_name, other in others:
         match = time.match_steps(name, first, other_name, other)
         pairs = checks.sample_pairs(first, other, match) if has_gauges and isinstance(other, xr.DataArray) else None
-        if isinstance(other, xr.DataArray) or other.attrs.get("period_basis") == "stated":
+        if other_name not in swaths or other.attrs.get("period_basis") == "stated":
             time.check_periods(name, first, other_name, other, pairs.ratio if pairs else None, notes)
         aligned[other_name] = time.on_axis_of(name, first, other_name, other, match, notes)
         if match.label:
@@ -90,7 +93,13 @@ def _align_rain(rain: dict[str, Any], has_gauges: bool, notes: list[str]) -> dic
 
 
 def align(
-    gauges: Any, grids: dict[str, Any], dem: Any, covariates: dict[str, Any], swaths: dict[str, Any], crs: Any
+    gauges: Any,
+    grids: dict[str, Any],
+    dem: Any,
+    covariates: dict[str, Any],
+    swaths: dict[str, Any],
+    crs: Any,
+    sources: dict[str, Any] | None = None,
 ) -> Aligned:
     """Read whatever the user passed, refuse what does not fit together, and note what is doubtful."""
     crs = parse_crs(crs)
@@ -107,7 +116,10 @@ def align(
     gauge_title = None if gauges is None or is_empty else add("the gauges", read_gauges(gauges, crs=crs))
     grid_titles = {name: add(f"the grid {name!r}", read_as(grid, "rain", crs)) for name, grid in grids.items()}
     swath_titles = {name: add(f"the swath {name!r}", read_gauges(table, crs=crs)) for name, table in swaths.items()}
-    rain_titles = list(inputs)
+    source_titles = {
+        kind: add(f"the {TITLES[kind]}", READERS[kind](data, crs=crs)) for kind, data in (sources or {}).items()
+    }
+    rain_titles = [title for title in inputs if title != source_titles.get(TOTALS)]
     dem_title = None if dem is None else add("the DEM", read_as(dem, "elevation", crs))
     covariate_titles = {
         name: add(f"the covariate {name!r}", read_as(grid, "covariate", crs)) for name, grid in covariates.items()
@@ -121,7 +133,8 @@ def align(
     inputs, km_per_unit = space.resolve_crs(inputs, notes)
     space.check_overlap(inputs, gauge_title is not None, notes)
     if rain_titles:
-        inputs |= _align_rain({title: inputs[title] for title in rain_titles}, gauge_title is not None, notes)
+        rain = {title: inputs[title] for title in rain_titles}
+        inputs |= _align_rain(rain, gauge_title is not None, list(swath_titles.values()), notes)
     for title in inputs.keys() - rain_titles:
         inputs[title] = inputs[title].compute()
     if gauge_title is None:
@@ -129,6 +142,10 @@ def align(
     else:
         gauges = inputs[gauge_title]
         checks.note_readings(gauges, gauge_title, notes)
+    rain_grids = [inputs[title] for title in grid_titles.values()]
+    others = {
+        k: checked(k, inputs[title], gauges, rain_grids, km_per_unit, notes) for k, title in source_titles.items()
+    }
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
     return Aligned(
@@ -137,6 +154,7 @@ def align(
         None if dem_title is None else inputs[dem_title],
         {name: inputs[title] for name, title in covariate_titles.items()},
         {name: inputs[title] for name, title in swath_titles.items()},
+        others,
         km_per_unit,
         earlier + notes,
     )

@@ -53,7 +53,7 @@ def list_sources(source: Any) -> list[Any]:
     """One entry for each file or in-memory object that `source` stands for."""
     sources: list[Any] = []
     for item in source if isinstance(source, list | tuple) else [source]:
-        sources += [item] if hasattr(item, "attrs") else find_files(item)
+        sources += [item] if hasattr(item, "attrs") or hasattr(item, "frame") else find_files(item)
     if not sources:
         raise InputError("The list of files is empty. Give at least one.")
     return sources

@@ -123,11 +123,11 @@ def read_points(source: Any, *, columns: Mapping[str, str] | str | None = None, 
     return points
 
 
-def _open(item: Any, options: Options) -> tuple[Table | xr.Dataset, str]:
+def open_source(item: Any, options: Options) -> tuple[Table | xr.Dataset, str]:
     if isinstance(item, xr.Dataset | xr.DataArray):
         return as_dataset(item), str(item.attrs.get("source", "the data set"))[:100]
-    if isinstance(item, pd.DataFrame):
-        table = from_frame(item)
+    if isinstance(item, Table | pd.DataFrame):
+        table = item if isinstance(item, Table) else from_frame(item)
     elif not isinstance(item, Path):
         raise InputError(f"Cannot read stations from a {type(item).__name__}. Give a file or a DataFrame.")
     elif file_format(item) in ARRAY_FORMATS:
@@ -141,29 +141,29 @@ def _read_places(source: Any, options: Options) -> xr.Dataset:
     items = list_sources(source)
     if len(items) > 1:
         raise InputError(f"{source} names {len(items)} files of places. Put them in one.")
-    data, name = _open(items[0], options)
+    data, name = open_source(items[0], options)
     files = as_record(files_of(*items))
     if isinstance(data, Table):
         return places_from_table(data, options).assign_attrs(files)
     try:
         return places_from_arrays(data, name, options).assign_attrs(files)
     finally:
-        _close(data, items[0])
+        close_source(data, items[0])
 
 
-def _close(data: xr.Dataset, item: Any) -> None:
+def close_source(data: xr.Dataset, item: Any) -> None:
     if isinstance(item, Path):
         data.close()
 
 
 def _read_one(item: Any, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
-    data, name = _open(item, options)
+    data, name = open_source(item, options)
     if isinstance(data, Table):
         return gauges_from_table(data, listed, replace(options, units=options.units or ghcn.units(data, options)))
     try:
         return gauges_from_arrays(data, name, listed, options)
     finally:
-        _close(data, item)
+        close_source(data, item)
 
 
 def _stamped_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:

@@ -21,4 +21,8 @@ def aggregated_parts(scene: "Scene", period: str) -> dict[str, Any]:
         summed = to_period(data, period, disjoint=True)
         return summed.assign_coords(time=summed[START].values).assign_attrs(time_label="start")
 
-    return {"gauges": total(scene.gauges), "grids": {name: total(grid) for name, grid in scene.grids.items()}}
+    return {
+        "gauges": total(scene.gauges),
+        "grids": {name: total(grid) for name, grid in scene.grids.items()},
+        "sources": {kind: total(data) if "time" in data.dims else data for kind, data in scene.sources.items()},
+    }

@@ -1,0 +1,49 @@
+"""Readings beside the gauges': microwave links, personal stations, and totals over several steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from hyetos.data.sites import Plane, Sites
+from hyetos.data.time.intervals import END, START, Intervals
+
+LINKS, PERSONAL, TOTALS = "links", "personal", "totals"
+TITLES = {PERSONAL: "personal stations", LINKS: "microwave links", TOTALS: "longer totals"}
+
+
+def along_links(links: xr.Dataset, plane: Plane, link: np.ndarray | slice, share: np.ndarray | float) -> Sites:
+    """Places on the links with these positions, at a share of the way from one end to the other."""
+    x, y = (links[axis].values[link] + (share - 0.5) * links[f"span_{axis}"].values[link] for axis in "xy")
+    return Sites(x, y, links.attrs["crs"], plane)
+
+
+def link_lengths(links: xr.Dataset, plane: Plane) -> np.ndarray:
+    """In km."""
+    first, second = (along_links(links, plane, slice(None), share).xy for share in (0.0, 1.0))
+    return np.hypot(*(second - first).T)
+
+
+def points_on_links(links: xr.Dataset, plane: Plane, counts: np.ndarray) -> Sites:
+    """The middles of `counts` equal pieces of each link, link after link."""
+    link = np.repeat(np.arange(counts.size), counts)
+    piece = np.arange(link.size) - (np.cumsum(counts) - counts)[link]
+    return along_links(links, plane, link, (piece + 0.5) / counts[link])
+
+
+class Coverage(NamedTuple):
+    """Each total's `first` step and the one after its last, and whether those steps make up its interval."""
+
+    first: np.ndarray
+    stop: np.ndarray
+    whole: np.ndarray
+
+
+def coverage(totals: xr.Dataset, steps: Intervals) -> Coverage:
+    """A step counts towards the total in which its middle lies."""
+    start, end = totals[START].values, totals[END].values
+    first, stop = np.searchsorted(steps.middle, start), np.searchsorted(steps.middle, end)
+    breaks = np.concatenate([[0], np.cumsum(steps.start[1:] > steps.end[:-1])])
+    a, b, half = np.minimum(first, breaks.size - 1), np.maximum(stop - 1, 0), (steps.end - steps.start) / 2
+    reaches = (steps.start[a] - start <= half[a]) & (end - steps.end[b] <= half[b])
+    return Coverage(first, stop, (stop > first) & reaches & (breaks[a] == breaks[b]))
