@@ -62,10 +62,10 @@ class Estimate:
                 DataWarning,
                 stacklevel=2,
             )
-        return cls._run(model, scene, sampling, dropped)
+        return cls.run(model, scene, sampling, dropped)
 
     @classmethod
-    def _run(cls, model: "Model", scene: Scene, sampling: Sampling, dropped: tuple[str, ...]) -> Self:
+    def run(cls, model: "Model", scene: Scene, sampling: Sampling, dropped: tuple[str, ...]) -> Self:
         estimate = cls(model, scene, sampling, {}, dropped)
         seed = derive_seed(sampling.seed, None if scene.times is None else scene.times[0], "fit")
         estimate._sample(replace(sampling, seed=seed))
@@ -109,7 +109,7 @@ class Estimate:
             draws = self.groups["posterior"].sizes["draw"] if self.sampling.auto else self.sampling.draws
             draws = min(draws, _FALLBACK_DRAWS) if self.model.fades_into_gaps else draws
             sampling = replace(self.sampling, chains=1, draws=draws, auto=False)
-            self._fallbacks[dropped] = self._run(self.model, self.scene, sampling, dropped)
+            self._fallbacks[dropped] = self.run(self.model, self.scene, sampling, dropped)
         return self._fallbacks[dropped]
 
     def predict(self, sites: Sites, request: Request) -> Prediction:

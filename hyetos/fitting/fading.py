@@ -52,7 +52,7 @@ def blend(parts: list[Share], sites: int, request: Request) -> Prediction:
     if request.members:
         ramp, below = _MEMBER_RAMP if request.joint else 1e-6, np.zeros(sites)
         result.members = np.zeros((request.members, sites), np.float32)
-        starts = request.rng.random(request.members) * (1 - ramp)
+        starts = (request.history.generator(4) if request.history else request.rng).random(request.members) * (1 - ramp)
         for index, weight, part in parts:
             assert part.members is not None
             bounds = np.array([below[index], below[index] + weight])

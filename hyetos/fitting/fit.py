@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +25,7 @@ from hyetos.fitting.labelling import at_step, join_steps, step_dataset
 from hyetos.fitting.prediction import QUANTILES, Prediction, Request, checked_levels
 from hyetos.fitting.saving import save
 from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, LONGER_RUNS
-from hyetos.inference.sampling import Sampling
+from hyetos.inference.sampling import Sampling, single_threaded
 from hyetos.progress import track
 
 if TYPE_CHECKING:
@@ -58,6 +58,25 @@ class Fit:
             )
         index = self.scene.find_steps(time)
         return Fit(self.model, self.scene.take_steps(index), self.sampling, [self.estimates[i] for i in index])
+
+    def extend(self, scene: Scene, *, seed: int | None = None) -> "Fit":
+        """The fit of later steps, from what this one learnt. It can be extended in turn, and learns no more."""
+        model: Any = self.model
+        if not hasattr(model, "carry_over"):
+            raise InputError(
+                f"{type(model).__name__} learns nothing that later steps could use. Fit it to them, or use "
+                "SpaceTimeField."
+            )
+        model.check_scene(scene)
+        if (learnt := self.estimates[0]).dry:
+            raise InputError("The fitted record is dry throughout, so nothing was learnt. Fit one with rain.")
+        sampling = (
+            self.sampling if seed is None else replace(self.sampling, seed=model.sampling_options(seed=seed).seed)
+        )
+        with single_threaded():
+            scene, groups = model.carry_over(learnt.seen, learnt.groups, scene, sampling.seed)
+            groups = model.complete(scene, groups, sampling)
+        return Fit(model, scene, sampling, [Estimate(model, scene, sampling, groups)])
 
     def predict(
         self,
@@ -107,7 +126,7 @@ class Fit:
         times = self.scene.times
         rng = np.random.default_rng(derive_seed(seed, None if times is None else times[step], "predict"))
         return self.estimate_at(step).predict(
-            sites, Request(rng, members, joint, step if self.model.fits_series else 0, levels)
+            sites, Request(rng, members, joint, step if self.model.fits_series else 0, levels, seed)
         )
 
     def step_dataset(

@@ -12,6 +12,7 @@ from hyetos.inference.sampling import spread_indices
 from hyetos.spatial.columns import summarise_columns
 from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.covariance import Correlation
+from hyetos.spatial.histories import History
 
 _CHUNK_VALUES = 2**20
 _FEW_SITES = 5000
@@ -40,12 +41,18 @@ class LatentDraw:
 
 
 def predict_latent(
-    draw: Callable[[int], LatentDraw], total: int, gauges: Sites, sites: Sites, request: Request
+    draw: Callable[[int], LatentDraw],
+    total: int,
+    gauges: Sites,
+    sites: Sites,
+    request: Request,
+    member_draw: Callable[[History, int], LatentDraw] | None = None,
 ) -> Prediction:
     """Mix over some of the `total` posterior draws for the summaries, and simulate one draw for each member.
 
     Given a draw the latent value is normal, so the summaries come from stratified normal scores: they carry
     far less Monte Carlo noise than members, and do not depend on how many members are asked for.
+    `member_draw` stands in for `draw` in members that have a history.
     """
     few = max(len(sites), request.all_sites) <= _FEW_SITES
     components = 32 if not few else 64 if len(gauges) > _MANY_GAUGES else 192
@@ -63,15 +70,23 @@ def predict_latent(
         result.members = np.empty((request.members, len(sites)), np.float32)
         for member, index in enumerate(spread_indices(total if request.joint else components, request.members)):
             if request.joint:
-                result.members[member] = simulate_member(draw(index), conditioner, sites, request.rng)
+                history = request.history and request.history._replace(member=member)
+                one = member_draw(history, index) if member_draw and history else draw(index)
+                result.members[member] = simulate_member(one, conditioner, sites, request.rng, history)
             else:
                 result.members[member] = links[index](request.rng.normal(mean[index], sd[index]))
     return result
 
 
-def simulate_member(one: LatentDraw, conditioner: Conditioner, sites: Sites, rng: np.random.Generator) -> np.ndarray:
-    latent = one.trend + one.amplitude * conditioner.simulate(one.correlation, one.residual, one.noise_ratio, rng)
-    if np.any(white := one.white_variance(sites)):
+def simulate_member(
+    one: LatentDraw, conditioner: Conditioner, sites: Sites, rng: np.random.Generator, history: History | None = None
+) -> np.ndarray:
+    field = conditioner.simulate(one.correlation, one.residual, one.noise_ratio, rng, history)
+    latent, white = one.trend + one.amplitude * field, one.white_variance(sites)
+    if history:
+        latent += one.roughness_sd * history.white(sites.xy, 2)
+        white = sites.gauge_like * one.noise_sd**2
+    if np.any(white):
         latent += np.sqrt(white) * rng.standard_normal(len(sites))
     return one.to_rain(latent)
 

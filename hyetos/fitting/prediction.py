@@ -1,12 +1,15 @@
 """What a model is asked to predict, and what it answers, on plain arrays."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hyetos.errors import InputError
+
+if TYPE_CHECKING:
+    from hyetos.spatial.histories import History
 
 QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _MOST_LEVELS = 199
@@ -35,6 +38,8 @@ class Request:
     joint: bool = True
     step: int = 0
     levels: np.ndarray = field(default_factory=QUANTILES.copy)
+    seed: int = 0  # of the whole prediction, whereas `rng` is the step's own
+    history: "History | None" = None  # ties the members to those of other steps
     all_sites: int = 0  # of a prediction that is made in parts, which are then all made with the same effort
 
 

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from hyetos.spatial import lanes
 from hyetos.spatial.covariance import Correlation
 from hyetos.spatial.graded_lattice import GradedLattice
+from hyetos.spatial.histories import History
 from hyetos.spatial.lanes import WIDTH, load, store
 from hyetos.spatial.small_algebra import decay, factorise, solve_factored
 from hyetos.spatial.spectral import WaveField
@@ -59,10 +60,12 @@ class Conditioner:
         residual: np.ndarray,
         noise: np.ndarray | float,
         rng: np.random.Generator,
+        history: History | None = None,
     ) -> np.ndarray:
         """A joint draw at the targets: a free field, corrected by kriging its misfit at the gauges."""
-        at_gauges, at_targets = np.split(self._waves.draw(correlation, rng), [len(self._gauges)])
-        misfit = residual - at_gauges - np.sqrt(noise) * rng.standard_normal(at_gauges.size)
+        at_gauges, at_targets = np.split(self._waves.draw(correlation, rng, history), [len(self._gauges)])
+        errors = history.white(self._gauges, 1) if history else rng.standard_normal(at_gauges.size)
+        misfit = residual - at_gauges - np.sqrt(noise) * errors
         return at_targets + self._krige(correlation, misfit, noise, False)[0]
 
     def _krige(

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from hyetos.spatial.covariance import Correlation
+from hyetos.spatial.histories import History
 
 _WAVES = 1024
 _DIRECT_UP_TO = 3000
@@ -21,7 +22,8 @@ class WaveField:
     """
 
     def __init__(self, xy: np.ndarray) -> None:
-        self._xy = xy - xy.min(axis=0)
+        self._corner = xy.min(axis=0)
+        self._xy = xy - self._corner
         spans = np.maximum(self._xy.max(axis=0), 1e-6)
         self._extent = float(np.hypot(*spans))
         self._spacing = max(float(np.sqrt(spans.prod() / len(xy))), spans.max() / len(xy) / _NODES_PER_PLACE)
@@ -30,8 +32,10 @@ class WaveField:
     def _axes(self) -> list[np.ndarray]:
         return [np.arange(int(span / self._spacing) + 2) * self._spacing for span in self._xy.max(axis=0)]
 
-    def draw(self, correlation: Correlation, rng: np.random.Generator) -> np.ndarray:
-        wavenumber, amplitude, phase = self._waves(correlation, rng)
+    def draw(self, correlation: Correlation, rng: np.random.Generator, history: History | None = None) -> np.ndarray:
+        wavenumber, amplitude, phase = history.waves(correlation) if history else self._waves(correlation, rng)
+        if history:
+            phase = (phase + wavenumber @ self._corner) % (2 * np.pi)
         if len(self._xy) <= _DIRECT_UP_TO:
             return np.cos((self._xy @ wavenumber.T + phase).astype(np.float32)) @ amplitude
         east = (np.outer(self._axes[0], wavenumber[:, 0]) + phase).astype(np.float32)

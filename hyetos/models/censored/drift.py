@@ -62,6 +62,16 @@ def add_grid(
             log_amplitude[start + i] += block[1, i]
 
 
+def _cells_to_a_step(cell_km: np.ndarray) -> float:
+    return float(np.clip(1 / cell_km.mean(), 1, 3))
+
+
+def smoothed_root(grid: xr.DataArray, plane: Plane) -> np.ndarray:
+    """√mm at the middle scale of `SmoothedGrid`."""
+    scale = _MIDDLE_CELLS * _cells_to_a_step(np.array(cell_size_km(grid, plane)))
+    return gaussian_filter(np.sqrt(filled(grid.values)), scale, mode="nearest")
+
+
 class SmoothedGrid:
     """Square roots of a rain grid, in units of `unit` mm, at each smoothing scale.
 
@@ -70,7 +80,7 @@ class SmoothedGrid:
 
     def __init__(self, grid: xr.DataArray, plane: Plane, unit: float) -> None:
         self.grid, self.cell_km = grid, np.array(cell_size_km(grid, plane))
-        step = float(np.clip(1 / self.cell_km.mean(), 1, 3))
+        step = _cells_to_a_step(self.cell_km)
         self.shift_sd = _SHIFT_SD * step
         self.shift_limit = int(np.ceil(_SHIFT_LIMIT * self.shift_sd))
         root = np.sqrt(filled(grid.values) / np.float32(unit))

@@ -41,7 +41,7 @@ from hyetos.spatial.small_algebra import decay
 from hyetos.spatial.vecchia import regression_mean
 from hyetos.spatial.vecchia_gradient import TERMS, set_regressions, terms_gradient
 
-SCATTER, _ERROR, _TOTAL, _GAP, _BOUND, _LEVEL, _MASS, _WIDTH, _BY_FIELD, _BY_MEAN, _BY_VARIANCE, _ROOT = range(12)
+SCATTER, _ERROR, _TOTAL, _GAP, _BOUND, _LEVEL, _MASS, _WIDTH, BY_FIELD, _BY_MEAN, _BY_VARIANCE, _ROOT = range(12)
 _LOGIT_SCALE = 1.7  # makes a uniform's logit nearly a standard normal
 _SOFTNESS = 0.01
 _FAR_TAIL, _CERTAIN, _STEP = -26.0, 6.0, 1e-6
@@ -183,7 +183,7 @@ def log_density(
         field[i], errors[i] = mean + change, (gap - change) * per_error
         if not 1e-60 < product < 1e60:
             result, product = result + math.log(product), 1.0
-    result += _pull_of_context(context, field, sites[_BY_FIELD]) + math.log(product)
+    result += _pull_of_context(context, field, sites[BY_FIELD]) + math.log(product)
     return result if result < np.inf else -np.inf
 
 
@@ -204,7 +204,7 @@ def set_gradient(problem: Problem, position: np.ndarray, chain: Chain, work: Wor
     """The gradient at the position that `log_density` saw last. It can be asked for once."""
     theta, sites, fitted, neighbours = chain.theta, work.sites, work.regressions, problem.places.neighbours
     size, wet, first, tail = chain.field.size, problem.uncensored, theta.size + 1, chain.tail[0]
-    half, by_field, weights = 1 + math.exp(tail) / 2, sites[_BY_FIELD], fitted.weights
+    half, by_field, weights = 1 + math.exp(tail) / 2, sites[BY_FIELD], fitted.weights
     by_log_nugget, by_half, roots = 0.0, 0.0, 1.0
     for i in range(size - 1, -1, -1):
         variance, per_total, score, pull = fitted.sd[i] ** 2, 1 / sites[_TOTAL, i], sites[_GAP, i], by_field[i]

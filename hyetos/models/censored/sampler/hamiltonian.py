@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _draw_scatters(chain: Chain, scatters: np.ndarray, rng: np.random.Generator) -> None:
+def draw_scatters(chain: Chain, scatters: np.ndarray, rng: np.random.Generator) -> None:
     half = 1 + math.exp(chain.tail[0]) / 2
     for i in range(scatters.size):
         variance = (half + chain.errors[i] ** 2 / 2) / rng.standard_gamma(half + 0.5)
@@ -51,7 +51,7 @@ def move_parameters(
 
     `visited` gets the part of the starting position that the factor scales, and the gradient by it.
     """
-    _draw_scatters(chain, work.sites[SCATTER], rng)
+    draw_scatters(chain, work.sites[SCATTER], rng)
     position = position_of(problem, context, chain, work)
     moved, fresh = position.copy(), True
     kept = chain.theta.copy(), chain.errors.copy(), chain.field.copy()

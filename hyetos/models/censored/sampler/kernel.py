@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import expit, log_ndtr, ndtri_exp
 
 from hyetos.inference.sampling import Kernel, Spread, State, Stats, Trace
 from hyetos.models.censored.priors import Parameter, named, theta_of
@@ -14,6 +14,7 @@ from hyetos.models.censored.sampler.density import refresh
 from hyetos.models.censored.sampler.problem import (
     AMPLITUDE,
     NUGGET,
+    POWER,
     STANDARD,
     TREND,
     Chain,
@@ -67,19 +68,13 @@ class CensoredKernel(Kernel):
 
     def unpack(self, state: State, rng: np.random.Generator) -> tuple[Chain, Work]:
         """A state as the compiled code holds it, with a draw of the errors, and all that follows from θ."""
-        problem, wet, size = self.problem, self.problem.uncensored, self._order.size
+        problem, size = self.problem, self._order.size
         field, variance = (np.asarray(state[name], float)[self._order] for name in ("field", "error_variance"))
         tail = np.log([float(state["nu"]) - 2])
         chain = Chain(theta_of(self._parameters, state), problem.upper.copy(), np.zeros(size), tail, field)
-        work, power, scale = allocate(problem), float(state["power"]), np.sqrt(state["nugget"])
+        work = allocate(problem)
         refresh(problem, self._context, chain, work, True)
-        trend, amplitude = work.drift[[TREND, AMPLITUDE], :size].astype(float)
-        mean, sd = trend + amplitude * field, amplitude * scale * np.sqrt(variance)
-        bounds = ((np.array([problem.lower, problem.upper]) ** power - 1) / power - mean) / sd
-        bounds[0, wet:] = -np.inf
-        score = _truncated_normal(bounds[0], bounds[1], rng)
-        chain.errors[:], chain.values[:wet] = score * np.sqrt(variance), (1 + power * (mean + sd * score)[:wet])
-        chain.values[:wet] **= 1 / power
+        draw_errors(problem, chain, work, variance, rng)
         return chain, work
 
     def _details(self, rows: np.ndarray) -> Trace:
@@ -151,6 +146,18 @@ class CensoredKernel(Kernel):
             for kernel in kernels:
                 kernel._tuning = shared._replace(log_step=log_step.copy())
         return list(spread(partial(go_on, draws, False), range(len(kernels))))
+
+
+def draw_errors(problem: Problem, chain: Chain, work: Work, variance: np.ndarray, rng: np.random.Generator) -> None:
+    """Set the chain's errors, and its readings before rounding, given its field and the errors' variances."""
+    wet, power, scale = problem.uncensored, expit(chain.theta[POWER]), np.exp(chain.theta[NUGGET] / 2)
+    trend, amplitude = work.drift[[TREND, AMPLITUDE], : variance.size].astype(float)
+    mean, sd = trend + amplitude * chain.field, amplitude * scale * np.sqrt(variance)
+    bounds = ((np.array([problem.lower, problem.upper]) ** power - 1) / power - mean) / sd
+    bounds[0, wet:] = -np.inf
+    score = _truncated_normal(bounds[0], bounds[1], rng)
+    chain.errors[:] = score * np.sqrt(variance)
+    chain.values[:wet] = (1 + power * (mean + sd * score)[:wet]) ** (1 / power)
 
 
 def _truncated_normal(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
