@@ -211,7 +211,6 @@ class BayesianModel(Model):
     bayesian = True
     unmonitored: ClassVar[tuple[str, ...]] = ()  # large latents, and labels whose R-hat means nothing
     kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {}  # the `Prior.kind`s that the fast sampler takes
-    declares_maps: ClassVar[bool] = False  # whether the built-in `declare` takes places that are not the gauges
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -270,10 +269,6 @@ class BayesianModel(Model):
         return type(self).declare is not self._built_in.declare
 
     @property
-    def has_declare(self) -> bool:
-        return type(self).declare is not BayesianModel.declare
-
-    @property
     def sampler_note(self) -> str:
         if self.samplers[0].startswith("nuts"):
             return ""
@@ -289,9 +284,9 @@ class BayesianModel(Model):
     def default_sampler(self) -> str:
         return next(name for name in self.samplers if name.startswith("nuts") or not self.sampler_note)
 
+    @abstractmethod
     def declare(self, data: Places) -> Any:
         """The `pm.Model` on the places. A subclass may extend it: `with super().declare(data) as model: ...`."""
-        return self.declaration(data.scene)
 
     def declared(self, data: Places) -> Any:
         """`declare`, outside any open model, checked, and with the user's priors for variables that a subclass adds."""
@@ -300,11 +295,6 @@ class BayesianModel(Model):
         from hyetos.inference.evaluation import outside_models, with_priors
 
         name, fitting = type(self).__name__, data.precip is not None
-        if not fitting and not self.declares_maps:
-            raise InputError(
-                f"{name} changes how rain depends on the parameters of {self._built_in.__name__}, whose maps cannot "
-                "follow that. Add only priors, potentials and observations to it, or write a hy.PyMCModel."
-            )
         with outside_models():
             model = self.declare(data)
             if not isinstance(model, pm.Model):
@@ -368,9 +358,6 @@ class BayesianModel(Model):
             raise InputError(
                 f"The step method of {type(self).__name__} would ignore {change}. Sample this model without it."
             )
-
-    def declared_names(self, scene: Scene) -> set[str]:
-        return set(self.own_declaration(scene).named_vars)
 
     def usable(self, scene: Scene) -> Scene:
         self.check_scene(scene)

@@ -1,4 +1,4 @@
-"""The layers that rain is regressed on, and the scale on which that happens."""
+"""The layers that rain is regressed on."""
 
 from dataclasses import dataclass
 
@@ -7,15 +7,6 @@ import numpy as np
 from hyetos.data.scene import ELEVATION, Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
-from hyetos.inference.links import Link, Scale
-
-
-def to_scale(rain: np.ndarray, scale: Scale) -> np.ndarray:
-    return Link(scale).latent(rain)
-
-
-def to_rain(latent: np.ndarray, scale: Scale, wet_threshold: float) -> np.ndarray:
-    return Link(scale, wet_threshold).rain(latent)
 
 
 def chosen_grid(scene: Scene, name: str | None) -> str:

@@ -63,9 +63,8 @@ def all_groups(scene: Scene, estimates: list["Estimate"]) -> Groups:
         joined = partial(_along_readings, estimates, (sizes["chain"], draws))
         likelihood = _dithered(joined("log_likelihood"))
         groups["log_likelihood"] = xr.Dataset({"precip": (tuple(pointwise), likelihood)}, coords)
-        if getattr(sampled[0].model, "has_declare", False):
-            replicates = _deferred(partial(joined, "replicates"), pointwise)
-            groups["posterior_predictive"] = xr.Dataset({"precip": replicates}, coords)
+        replicates = _deferred(partial(joined, "replicates"), pointwise)
+        groups["posterior_predictive"] = xr.Dataset({"precip": replicates}, coords)
     if len(estimates) > 1:
         axes["time"], sizes["time"] = groups["posterior"]["time"].values, len(sampled)
     if names := dict.fromkeys(name for estimate in sampled for name in estimate.prior_names):

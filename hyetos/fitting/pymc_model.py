@@ -39,7 +39,6 @@ class PyMCModel(BayesianModel):
     priors: Priors | None = None
 
     samplers = ("nuts",)
-    declares_maps = True
 
     @abstractmethod
     def declare(self, data: Places) -> Any:

@@ -219,3 +219,22 @@ def test_own_models_are_compared_and_reported_on_with_the_zoo(tmp_path):
         fit.save(tmp_path / "fit.nc")
         assert hy.load(tmp_path / "fit.nc", model=type(fit.model)).predict().identical(fit.predict())
     assert hy.stack([fitted(), calibrated], refits=0).weights.sum() == pytest.approx(1)
+
+
+def test_a_series_models_declaration_gives_its_maps_and_takes_an_added_trend():
+    scene = hy.datasets.simulate_biased_series(2, gauges=8, cells=6, steps=3).scene
+
+    class Lifted(hy.VaryingBias):
+        def declare(self, data):
+            with super().declare(data) as model:
+                term = pm.Normal("extra", 0, 1) * np.ones(len(data))
+            return pm.do(model, {"added_trend": term})
+
+    plain = hy.VaryingBias.published().fit(scene, seed=1, chains=1, draws=60, tune=60)
+    posterior = plain.estimates[0].groups["posterior"]
+    lifted = scene.replace(gauges=scene.gauges + 50)
+    extended = with_posterior(Lifted.published(), posterior.assign(extra=xr.full_like(posterior["nugget"], 50)), lifted)
+    xr.testing.assert_allclose(*(fit.idata["log_likelihood"]["precip"] for fit in (extended, plain)), atol=1e-4)
+    own, expected = (fit.predict(time=scene.times[1]) for fit in (extended, plain))
+    assert (abs(own["precip_mean"] - 50 - expected["precip_mean"]) < 0.15 * expected["precip_sd"]).all()
+    assert own["precip_sd"].mean() == pytest.approx(float(expected["precip_sd"].mean()), rel=0.1)

@@ -51,7 +51,6 @@ class CensoredField(DriftModel, BayesianModel):
     fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 400, "tune": 130}
     unmonitored = ("field", "error_variance", "error", "suspect", "amount", "dry_depth")
     kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {name: (prior.kind,) for name, prior in PRIORS.items()}
-    declares_maps = True
     fades_into_gaps = True
 
     def default_priors(self) -> dict[str, Prior]:

@@ -10,8 +10,7 @@ from scipy.spatial.distance import cdist
 from hyetos.data.scene import Observations, Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
-from hyetos.fitting.drift import Scale, to_scale
-from hyetos.inference.links import Link
+from hyetos.inference.links import Link, Scale
 from hyetos.inference.priors import Quantity
 from hyetos.models.fusion import priors
 from hyetos.models.fusion.blocks import Blocks
@@ -36,7 +35,7 @@ class Design:
         self._model, self.local = model, model.form == "local"
         self.scale: Scale = "sqrt" if self.local else "identity"
         self.mask = np.isfinite(self.means.values)
-        self.input = to_scale(self.means.values[self.mask], self.scale)
+        self.input = Link(self.scale).latent(self.means.values[self.mask])
         gauges = scene.observations()
         cell, self.used = blocks.locate(gauges.sites, self.means)
         if self.local:

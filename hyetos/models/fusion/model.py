@@ -78,7 +78,6 @@ class RobustFusion(BayesianModel):
         **dict.fromkeys(("alpha0", "alpha1"), ("Normal",)),
         **dict.fromkeys(("input_nu", "gauge_nu"), ("PCDegreesOfFreedom",)),
     }
-    declares_maps = True
 
     @classmethod
     def published(cls, **settings: Any) -> Self:

@@ -60,7 +60,6 @@ class KrigingBlend(DriftModel, BayesianModel):
         "range_km": BOUNDED_KINDS,
         "nugget": BOUNDED_KINDS,
     }
-    declares_maps = True
 
     @classmethod
     def published(cls) -> Self:

@@ -77,7 +77,6 @@ class MoistureFlux(BayesianModel):
         "range_km": BOUNDED_KINDS,
         "nugget": BOUNDED_KINDS,
     }
-    declares_maps = True
 
     @classmethod
     def published(cls) -> Self:

@@ -85,7 +85,6 @@ class SatelliteMerger(BayesianModel):
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 350, "tune": 150}
     fold_defaults: ClassVar[dict[str, int]] = {"draws": 150, "tune": 100, "chains": 2}
     kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = KERNEL_PRIORS
-    declares_maps = True
 
     @classmethod
     def published(cls) -> Self:
@@ -127,7 +126,7 @@ class SatelliteMerger(BayesianModel):
     def fast_steps(self, scene: Scene, model: Any) -> Any:
         from hyetos.inference.steps.kernel_step import KernelStep
 
-        own = self.declared_names(scene)
+        own = self.own_declaration(scene).named_vars
         return KernelStep([rv for rv in model.free_RVs if rv.name in own], Design(self, scene).kernel(), model=model)
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:

@@ -7,10 +7,11 @@ from scipy.spatial.distance import cdist
 
 from hyetos.data.scene import Scene, gauge_resolution
 from hyetos.errors import InputError
+from hyetos.fitting.drift import chosen_grid
 from hyetos.fitting.field_priors import network_figures
 from hyetos.inference.distributions.bounded import Bounded
 from hyetos.inference.links import Link
-from hyetos.inference.priors import Quantity
+from hyetos.inference.priors import Prior, Quantity
 from hyetos.models.classical.blending import grid_at_gauges
 from hyetos.models.varying_bias.sampler.density import BiasProblem
 
@@ -29,7 +30,7 @@ class Design:
     """
 
     def __init__(self, model: "VaryingBias", scene: Scene) -> None:
-        self._model, self._scene = model, scene
+        self._model, self._scene, self.grid = model, scene, chosen_grid(scene, model.grid)
         self.link = Link(model.transform, gauge_resolution(scene.readings) / 2)
         self._values = self.link.latent(scene.readings)
         self._predictor = self.link.latent(grid_at_gauges(scene, model.grid))
@@ -47,7 +48,7 @@ class Design:
             )
         return self.problem(self.steps)
 
-    def figures(self, steps: np.ndarray) -> dict[Quantity, Any]:
+    def _figures(self, steps: np.ndarray) -> dict[Quantity, Any]:
         """What the priors take from these steps."""
         values = np.where(self._present[steps], self._values[steps], 0)
         count = np.maximum(self._present[steps].sum(axis=1), 1)
@@ -55,10 +56,13 @@ class Design:
         variance = np.maximum((values**2).sum(axis=1) / count - mean**2, np.maximum(0.05 * mean, _SMALLEST_SPREAD) ** 2)
         return network_figures(self._scene.gauge_sites.xy) | {VARIANCE: variance}
 
+    def priors(self, steps: np.ndarray) -> dict[str, Prior]:
+        return self._model.chosen_priors(self._figures(steps))
+
     def problem(self, steps: np.ndarray) -> BiasProblem:
         present, xy = self._present[steps], self._scene.gauge_sites.xy
         values, predictor = (np.where(present, part[steps], 0) for part in (self._values, self._predictor))
-        priors = self._model.priors_for_kernel(self.figures(steps))
+        priors = self._model.priors_for_kernel(self._figures(steps))
         sill = priors["sill"]["alpha"], np.full(steps.size, priors["sill"]["beta"])
         bounded = {name: Bounded.of(priors[name]) for name in _BOUNDED}
         level = priors["bias_level"]["mu"], priors["bias_level"]["sigma"]

@@ -91,8 +91,7 @@ class VaryingBias(BayesianModel):
     def declare(self, data: Places) -> Any:
         from hyetos.models.varying_bias.declaration import declare
 
-        series = Design(self, data.scene)
-        return declare(series, self.chosen_priors(series.figures(series.steps)), data)
+        return declare(Design(self, data.scene), data)
 
     def declared_readings(self, scene: Scene) -> np.ndarray:
         return Design(self, scene).is_fitted[np.isfinite(scene.readings)]
