@@ -34,7 +34,7 @@ class StepOutput(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StepWork:
-    """All that the steps of a run share."""
+    """All that the steps of a run share. Steps that are to be `summed` get their products only after that."""
 
     model: Model
     sampling: Sampling
@@ -43,11 +43,12 @@ class StepWork:
     thresholds: np.ndarray
     catchments: CellWeights | None
     levels: np.ndarray
+    summed: bool = False
 
     @property
     def members_drawn(self) -> int:
         """Products need members even where none are to be written."""
-        needed = self.thresholds.size or self.catchments is not None
+        needed = self.thresholds.size or self.catchments is not None or (self.summed and self.model.bayesian)
         return self.members or (PRODUCT_MEMBERS if needed else 0)
 
     @property
@@ -60,11 +61,14 @@ class StepWork:
         fit = given.source if isinstance(given.source, Fit) else fit_scene(self.model, given.source, self.sampling)
         rain = fit.step_dataset(self.target, given.step, self.members_drawn, self.sampling.seed, self.levels)
         rain = rain.isel(time=0, drop=True, missing_dims="ignore")
+        maps = rain if self.summed else self.with_products(rain, timed=fit.scene.times is not None)
+        return StepOutput(maps, fit if given.keep_fit else None)
+
+    def with_products(self, rain: xr.Dataset, timed: bool = True) -> xr.Dataset:
         if self.thresholds.size:
             rain["prob_exceed"] = exceedance(rain, self.thresholds)
         if self.catchments is not None:
             rain = rain.merge(weighted_totals(rain, self.catchments, self.thresholds), join="exact", compat="override")
         if not self.members:
             rain = rain.drop_dims("member", errors="ignore")
-        rain = cf.described(rain, timed=fit.scene.times is not None)
-        return StepOutput(rain, fit if given.keep_fit else None)
+        return cf.described(rain, timed=timed)

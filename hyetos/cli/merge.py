@@ -21,6 +21,9 @@ def merge(
     model: Annotated[str, typer.Option(metavar="NAME", help="See `hyetos models`.")] = DEFAULT_MODEL,
     settings: options.Settings = None,
     time: options.Time = None,
+    total: Annotated[
+        str | None, typer.Option(metavar="PERIOD", help="Write totals in place of the steps: 1D, 1D+6h, month or all.")
+    ] = None,
     at: Annotated[
         Path | None, typer.Option(metavar="POINTS.csv", help="Predict at these points, or on this grid.")
     ] = None,
@@ -55,6 +58,7 @@ def merge(
     The exit status is 0 if every step was merged, 1 if some failed, and 2 for bad input.
     """
     from hyetos.archive.merge import merge as merge_steps
+    from hyetos.archive.merge import output_steps
     from hyetos.data.targets import choose_target
     from hyetos.data.write.atomic import refuse_replacing
     from hyetos.products import export
@@ -76,7 +80,8 @@ def merge(
     polygons = options.read_with(read_catchments, str(catchments), polygon_options) if catchments else None
     chosen_times = options.parse_time(time)
     if catchments_out or geotiff:
-        target, times = choose_target(scene, at, resolution), scene.sel(time=chosen_times).times
+        target = choose_target(scene, at, resolution)
+        times = output_steps(scene, chosen_times, total)[1].times.indexes.get("time")
         if geotiff:
             export.check_suffix(geotiff, export.GEOTIFF)
             export.check_geotiff(target.template)
@@ -89,6 +94,7 @@ def merge(
         at=at,
         resolution=resolution,
         time=chosen_times,
+        total=total,
         members=members,
         quantiles=quantile or None,
         thresholds=threshold or (),

@@ -41,6 +41,7 @@ class Model(ABC):
     fits_series: ClassVar[bool] = False  # fitted on all steps at once, not on each by itself
     fades_into_gaps: ClassVar[bool] = False  # whether it predicts a little beyond a grid's edge, from the cells there
     min_gauges: ClassVar[int] = 3
+    whole_histories: ClassVar[bool] = False  # whether a member's errors persist, so that its steps can be summed
     max_gauges: ClassVar[int] = limits.MAX_GAUGES
     needs: ClassVar[tuple[str, ...]] = ()  # of "grid", "dem" and "times"
     sources: ClassVar[tuple[str, ...]] = ()  # which of "personal", "links" and "totals" it reads

@@ -31,6 +31,8 @@ from hyetos.progress import track
 if TYPE_CHECKING:
     from hyetos.fitting.contracts import Model
 
+HISTORIES = {"member_kind": "whole histories"}
+
 
 class Fit:
     """The result of `model.fit(scene)`. It has `model`, `scene` and `seed`."""
@@ -179,7 +181,7 @@ def provenance(model: "Model", sampling: Sampling) -> dict[str, Any]:
     if sampling.sampler:
         options = asdict(sampling) | ({"draws": "auto"} if sampling.auto else {})
         attrs["sampling"] = json.dumps({key: options[key] for key in ("sampler", "draws", "tune", "chains")})
-    return attrs | {"hyetos_version": hyetos.__version__}
+    return attrs | (HISTORIES if model.whole_histories else {}) | {"hyetos_version": hyetos.__version__}
 
 
 def _sampled_from_declaration(model: "Model") -> str:

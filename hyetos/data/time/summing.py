@@ -17,10 +17,9 @@ _READINGS_THAT_SHOW_A_STEP = 12
 
 
 @dataclass(frozen=True)
-class _Windows:
-    """The periods of the result: their intervals, their steps `used[first:last]`, and whether those fill them."""
+class Windows:
+    """The periods of a result: their steps `used[first:last]`, and whether those fill them."""
 
-    intervals: Intervals
     used: np.ndarray
     first: np.ndarray
     last: np.ndarray
@@ -37,7 +36,9 @@ def _refuse_straddling(steps: Intervals, late: int, past: float, step: float, pe
     )
 
 
-def _windows(steps: Intervals, step: float, period: Any, source: str, to_dates: float = 0.0) -> _Windows:
+def windows_of(
+    steps: Intervals, step: float, period: Any, source: str, to_dates: float = 0.0
+) -> tuple[Intervals, Windows]:
     length, offset = periods.parse_period(period)
     start, end = steps
     used = np.arange(start.size)
@@ -70,7 +71,7 @@ def _windows(steps: Intervals, step: float, period: Any, source: str, to_dates: 
     # The periods that the two ends of the record cut off are no part of the result.
     kept = (opens[first] >= start[0]) & (closes[first] <= end[-1])
     totals = Intervals((opens + (steps.start - start))[first], (closes + (steps.end - end))[last - 1])
-    return _Windows(totals.take(kept), used, first[kept], last[kept], complete[kept])
+    return totals.take(kept), Windows(used, first[kept], last[kept], complete[kept])
 
 
 def coarser_stations(gauges: xr.Dataset) -> dict[float, list[int]]:
@@ -89,27 +90,27 @@ def coarser_stations(gauges: xr.Dataset) -> dict[float, list[int]]:
     return groups
 
 
-def _sum_readings(values: np.ndarray, windows: _Windows) -> np.ndarray:
+def _sum_readings(values: np.ndarray, windows: Windows) -> np.ndarray:
     totals = np.add.reduceat(values[windows.used[: windows.last[-1]]], windows.first)
     return np.where(windows.complete[:, None], np.round(totals, 10), np.nan)
 
 
-def _sum_gauges(gauges: xr.Dataset, windows: _Windows, stamps: np.ndarray, period: Any) -> xr.Dataset:
+def _sum_gauges(gauges: xr.Dataset, spans: Intervals, windows: Windows, stamps: np.ndarray, period: Any) -> xr.Dataset:
     values, times = gauges["precip"].values, gauges["time"].values
     totals = _sum_readings(values, windows)
     for step, columns in coarser_stations(gauges).items():
         for column in columns if step <= periods.parse_period(period)[0] else ():
             present = ~np.isnan(values[:, column])
             name = f"station {str(gauges['station'].values[column])!r}"
-            own = _windows(from_stamps(times[present], step, time_label(gauges)), step, period, name)
-            _, here, there = np.intersect1d(windows.intervals.start, own.intervals.start, return_indices=True)
+            own_spans, own = windows_of(from_stamps(times[present], step, time_label(gauges)), step, period, name)
+            _, here, there = np.intersect1d(spans.start, own_spans.start, return_indices=True)
             totals[here, column] = _sum_readings(values[present, column, None], own)[there, 0]
     result = gauges.drop_dims("time").assign_coords(time=stamps)
     return result.assign(precip=(("time", "station"), totals, {"units": "mm"}))
 
 
 def _sum_cells(
-    grid: xr.Variable, windows: _Windows, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    grid: xr.Variable, windows: Windows, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     totals = np.zeros((steps.size, rows.size, columns.size))
     totals[~windows.complete[steps]] = np.nan
@@ -148,16 +149,16 @@ def to_period[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any, disjoin
             f"{source} has a period of {periods.describe(step)}, which cannot be turned into {period}. Choose a "
             "period made of several of its steps."
         )
-    windows = _windows(steps, step, period, source, data.attrs.get(TO_DATES, 0.0))
+    spans, windows = windows_of(steps, step, period, source, data.attrs.get(TO_DATES, 0.0))
     label = "end" if time_label(data) == "end" else "start"
-    stamps = windows.intervals.end if label == "end" else windows.intervals.start
+    stamps = spans.end if label == "end" else spans.start
     attrs = data.attrs | stated | {"time_label": label}
     attrs["steps_summed"] = round(length / step) * data.attrs.get("steps_summed", 1)
     attrs.pop("spacing_seconds", None)
     if isinstance(data, xr.Dataset):
-        totals = _sum_gauges(data, windows, stamps, period).drop_attrs(deep=False)
-        return with_intervals(totals, windows.intervals).assign_attrs(attrs)
+        totals = _sum_gauges(data, spans, windows, stamps, period).drop_attrs(deep=False)
+        return with_intervals(totals, spans).assign_attrs(attrs)
     read = partial(_sum_cells, data.variable, windows)
     grid = lazy_grid(read, stamps, data["y"].values, data["x"].values, data.dtype, data.name, attrs)
-    grid = with_intervals(grid, windows.intervals)
+    grid = with_intervals(grid, spans)
     return grid.load() if is_loaded(data) else grid
