@@ -13,18 +13,18 @@ RECORDS = {"lima": (60, 1), "valparaiso": (60, 1), "nrw": (47, 24), "openrainer"
 FEWEST_WET = 10
 
 
-def planted(readings, fault, day):
+def planted(readings, fault, day, factor=3):
     """A gauge's whole record as it would read with the fault."""
     return {
         "stuck at zero": 0 * readings,
-        "reading high": 3 * readings,
-        "reading low": (readings / 3).round(1),
+        "reading high": factor * readings,
+        "reading low": (readings / factor).round(1),
         "early": np.append(readings[day:], np.full(day, np.nan)),
         "late": np.append(np.full(day, np.nan), readings[:-day]),
     }[fault]
 
 
-def found(scene, fault, length, day, rng):
+def found(scene, fault, length, day, rng, factor=3):
     """Plant the fault in a tenth of the gauges at a time, in about 30 spells with `FEWEST_WET` wet readings or more.
 
     A spell is found if it has flags on most of the readings that the fault changed, and named if they are right.
@@ -37,7 +37,8 @@ def found(scene, fault, length, day, rng):
         gauges = rng.permutation(eligible)[: readings.shape[1] // 10]
         for gauge in gauges:
             start = rng.choice(np.flatnonzero(wet[:, gauge] >= FEWEST_WET))
-            readings[start : start + length, gauge] = planted(readings[:, gauge], fault, day)[start : start + length]
+            spell = slice(start, start + length)
+            readings[spell, gauge] = planted(readings[:, gauge], fault, day, factor)[spell]
         states = screen(scene.replace(gauges=scene.gauges.copy(data={"precip": readings})))
         for gauge in gauges:
             flags = states[np.abs(readings - scene.readings)[:, gauge] > 0, gauge]
@@ -57,6 +58,7 @@ def table():
             "readings flagged": f"{(states > 0).sum() / np.isfinite(scene.readings).sum():.2%}",
             "gauges flagged": f"{states.any(axis=0).sum()} of {states.shape[1]}",
         } | {fault: found(scene, fault, length, day, rng) for fault in STATES[1:]}
+        rows[name]["reading ten times high"] = found(scene, "reading high", length, day, rng, 10)
     return pd.DataFrame(rows)
 
 

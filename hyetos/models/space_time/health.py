@@ -21,7 +21,9 @@ SOUND, STUCK, HIGH, LOW, EARLY, LATE = range(len(STATES))
 _FEWEST_STEPS, _FEWEST_GAUGES, _FEWEST_WET = 20, 6, 100
 _NEIGHBOURS, _FEWEST_NEIGHBOURS = 8, 3
 _CALIBRATION_READINGS, _CALIBRATION_RUN = 200_000, 24
-_LOG_FAULT = np.log(3.0)
+# A wrong calibration, and a wrong unit, have a hidden state each.
+_LOG_FACTORS = np.log([1, 3, 10, 1 / 3, 1 / 10])[:, None]
+_HIDDEN = (SOUND, HIGH, HIGH, LOW, LOW, STUCK, EARLY, LATE)
 # Minus the log odds that a gauge has a spell, and that the spell ends. A false alarm costs readings, so both are high.
 _ONSET, _RECOVERY = 4.0, 2.0
 _SURPRISE = 0.01  # the least chance of a wet or a dry reading, so that no single one makes a spell
@@ -198,12 +200,11 @@ def _history(network: _Network, calibration: _Calibration, states: np.ndarray, g
     now, *shifted = (expected.take(day) for day in (judged, *days))
 
     def decode(wet_shift: float, amount_shift: float) -> tuple[float, np.ndarray]:
-        occurrence = now.occurrence(values, wet_shift)
-        sound, high, low = (occurrence + now.amount(values, amount_shift + s) for s in (0, _LOG_FAULT, -_LOG_FAULT))
+        sound, *scaled = now.occurrence(values, wet_shift) + now.amount(values, amount_shift + _LOG_FACTORS)
         # Zeros are evidence of a blockage only while most neighbours are wet: a dry season is no fault.
         stuck = np.where(values > 0, -np.inf, np.where(around.share[judged] > 0.5, 0.0, sound))
         early, late = (day.occurrence(values, wet_shift) + day.amount(values, amount_shift) for day in shifted)
-        score, path = _likeliest_path(calibration.temper * np.column_stack([sound, stuck, high, low, early, late]))
+        score, path = _likeliest_path(calibration.temper * np.column_stack([sound, *scaled, stuck, early, late]))
         return score - abs(wet_shift) / calibration.wet_spread - abs(amount_shift) / calibration.amount_spread, path
 
     climates = [
@@ -225,7 +226,7 @@ def _history(network: _Network, calibration: _Calibration, states: np.ndarray, g
             shifts = climate(tried[shifts][1] == SOUND)
     path = max(tried.values(), key=lambda found: found[0])[1]
     for run in np.split(np.arange(path.size), np.flatnonzero(np.diff(path)) + 1):
-        if fault := path[run[0]]:
+        if fault := _HIDDEN[path[run[0]]]:
             history[judged[run[0]] : judged[run[-1]] + 1] = fault if values[run].any() else STUCK
     history[np.isnan(readings) | ((history == STUCK) & (readings > 0))] = SOUND
     return history
