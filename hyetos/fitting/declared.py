@@ -169,6 +169,8 @@ def sample_prior(declared: Any, draws: int, seed: int) -> xr.DataTree:
     except NotImplementedError as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"An improper prior has no draws ({reason}). Give that variable a proper one.") from None
+    except ZeroDivisionError:  # such as an inverse gamma that stands in for 1/σ²
+        raise InputError("A variance's prior is so wide that its draws overflow. Give it a narrower one.") from None
 
 
 def prior_names(declared: Any) -> list[str]:

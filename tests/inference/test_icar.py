@@ -83,3 +83,13 @@ def test_the_local_scale_gives_room_to_a_storm_and_not_to_a_spike():
 def test_bad_input_is_refused(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_the_centre_is_the_start_and_sets_the_level_of_each_part():
+    mask, centre = np.array([[True, True, False, True, True]]), np.array([1.0, 3, 10, 20])
+    with pm.Model() as model:
+        field = ICAR("field", mask, centre=centre)
+        with pytest.raises(InputError, match="each of the 4 cells"):
+            ICAR("other", mask, centre=[1, 2])
+    np.testing.assert_array_equal(model.initial_point()["field"], centre)
+    np.testing.assert_allclose(pm.draw(field, mode="FAST_COMPILE").reshape(2, 2).mean(axis=1), [2, 15])

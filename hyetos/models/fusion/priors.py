@@ -6,7 +6,7 @@ from hyetos.inference.priors import Prior, Quantity
 ERROR_SHAPE = Quantity("2 + 40 / (1 + wet gauges)²")
 ERROR_SCALE = Quantity("(alpha − 1) × the variance of the input's held-out errors")
 LOG_VARIANCE = Quantity("the α₀ that gives a mean cell a tenth of the held-out errors' variance")
-SLOPE = Quantity("1 / √(typical depth of rain)")
+SLOPE = Quantity("(typical depth of rain)^−½")
 # Dry ground is flat whatever τ² is. Unless it also adds to the prior, it shrinks τ² until a storm passes for error.
 FIELD_SHAPE, FIELD_SCALE = Quantity("2 + dry cells"), Quantity("1 + dry cells")
 HALF_MSE = Quantity("half the MSE of the gauges regressed on the input")

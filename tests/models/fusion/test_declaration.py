@@ -119,6 +119,14 @@ def test_a_prior_of_the_kernels_family_keeps_the_kernel():
     assert posterior["input_nu"].median() < 2.5
 
 
+def test_the_prior_predicts_rain_of_the_inputs_size_or_says_why_it_cannot():
+    scene = simulate_fusion(1, cells=40, gauges=15).scene
+    rain = hy.RobustFusion().sample_prior(scene, 100, seed=1)["prior_predictive"]["precip"]
+    assert rain.median() == pytest.approx(np.median(scene.readings), rel=0.2)
+    with pytest.raises(hy.InputError, match="narrower"):
+        replace(THESIS, errors="TT").sample_prior(scene, seed=1)
+
+
 class Wetter(hy.RobustFusion):
     def declare(self, data):
         return pm.do(super().declare(data), {"added_trend": np.full(len(data), 1e-3)})
