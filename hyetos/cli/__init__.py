@@ -10,6 +10,7 @@ from typing import Any
 
 import typer
 
+from hyetos.cli.check import check
 from hyetos.cli.compare import compare
 from hyetos.cli.demo import demo
 from hyetos.cli.merge import merge
@@ -26,6 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(demo)
+app.command()(check)
 app.command()(merge)
 app.command()(compare)
 

@@ -24,9 +24,7 @@ def merge(
     total: Annotated[
         str | None, typer.Option(metavar="PERIOD", help="Write totals in place of the steps: 1D, 1D+6h, month or all.")
     ] = None,
-    at: Annotated[
-        Path | None, typer.Option(metavar="POINTS.csv", help="Predict at these points, or on this grid.")
-    ] = None,
+    at: options.At = None,
     resolution: Annotated[float | None, typer.Option(metavar="KM", help="Predict on a grid over the gauges.")] = None,
     members: Annotated[int, typer.Option(metavar="N", help="Joint draws of the whole field.")] = 0,
     quantile: Annotated[
@@ -36,9 +34,7 @@ def merge(
     threshold: Annotated[
         list[float] | None, typer.Option(metavar="MM", help="Add the probability of more rain; may be repeated.")
     ] = None,
-    catchments: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Add totals for polygons: GeoJSON, GeoPackage or shapefile.")
-    ] = None,
+    catchments: options.Catchments = None,
     catchments_out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the totals alone, as .csv or .nc.")
     ] = None,
@@ -62,7 +58,6 @@ def merge(
     from hyetos.data.targets import choose_target
     from hyetos.data.write.atomic import refuse_replacing
     from hyetos.products import export
-    from hyetos.products.polygons import read_catchments
 
     is_store = out.suffix.lower() == ".zarr"
     options.check_outputs(None if is_store else out, catchments_out, geotiff, report)
@@ -73,11 +68,8 @@ def merge(
     if catchments_out:
         export.check_suffix(catchments_out, export.CSV + export.NETCDF)
     chosen, sampling = options.make_model(model, options.with_draws(settings, draws))
-    for_polygons = [pair for pair in read or () if catchments and pair.startswith("catchments.")]
-    for_scene = [pair for pair in read or () if pair not in for_polygons]
-    scene = options.read_scene(gauges, grid, dem, crs, for_scene, links=links, personal=personal, totals=totals)
-    polygon_options = options.split_pairs([pair.partition(".")[2] for pair in for_polygons], "--read")
-    polygons = options.read_with(read_catchments, str(catchments), polygon_options) if catchments else None
+    read, polygons = options.read_polygons(catchments, read)
+    scene = options.read_scene(gauges, grid, dem, crs, read, links=links, personal=personal, totals=totals)
     chosen_times = options.parse_time(time)
     if catchments_out or geotiff:
         target = choose_target(scene, at, resolution)

@@ -1,5 +1,6 @@
 """Options that several commands share, and the scene and models that they describe."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +11,7 @@ from hyetos.errors import InputError
 if TYPE_CHECKING:
     from hyetos.data.scene import Scene
     from hyetos.fitting.contracts import Model
+    from hyetos.products.polygons import Polygons
 
 Gauges = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Gauge table or netCDF; may be repeated.")]
 Grids = Annotated[
@@ -21,6 +23,10 @@ Totals = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Totals o
 Dem = Annotated[str | None, typer.Option(metavar="FILE", help="Elevation grid.")]
 Time = Annotated[
     str | None, typer.Option(metavar="T", help="One step, several as T1,T2 or a span as T1/T2. Default: all.")
+]
+At = Annotated[Path | None, typer.Option(metavar="POINTS.csv", help="Predict at these points, or on this grid.")]
+Catchments = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Add totals for polygons: GeoJSON, GeoPackage or shapefile.")
 ]
 Crs = Annotated[
     str | None,
@@ -76,11 +82,13 @@ def read_scene(
     dem: str | None,
     crs: str | None,
     read: list[str] | None,
+    seen: Callable[[str, Any], None] | None = None,
     **sources: list[str] | None,
 ) -> "Scene":
+    """`seen` is told of each input as soon as it is read."""
     from hyetos.data.align.sources import READERS
     from hyetos.data.read.gauges import read_gauges
-    from hyetos.data.read.grids.series import read_grid
+    from hyetos.data.read.grids.series import HAS_LONLAT, read_grid
     from hyetos.data.scene import Scene
 
     files = split_pairs([grid if "=" in grid else f"{Path(grid).stem}={grid}" for grid in grids or ()], "--grid")
@@ -90,13 +98,35 @@ def read_scene(
         if source not in options:
             raise InputError(f"--read {key} must start with one of {', '.join(options)}, then a dot.")
         options[source][option] = value
-    return Scene(
-        read_with(read_gauges, gauges[0] if len(gauges) == 1 else gauges, options["gauges"]) if gauges else None,
-        {name: read_with(read_grid, file, options[name]) for name, file in files.items()},
-        read_with(read_grid, dem, options["dem"]) if dem else None,
-        crs=crs,
-        **{kind: read_with(READERS[kind], given, options[kind]) for kind, given in sources.items() if given},
-    )
+
+    def one(reader: Any, name: str, source: str | list[str]) -> Any:
+        data = read_with(reader, source, ({"crs": crs} if crs else {}) | options[name])
+        if seen:
+            seen(name, data)
+        return source if HAS_LONLAT in data.attrs and not options[name] else data  # the scene decides how to place it
+
+    try:
+        return Scene(
+            one(read_gauges, "gauges", gauges[0] if len(gauges) == 1 else gauges) if gauges else None,
+            {name: one(read_grid, name, file) for name, file in files.items()},
+            one(read_grid, "dem", dem) if dem else None,
+            crs=crs,
+            **{kind: one(READERS[kind], kind, given) for kind, given in sources.items() if given},
+        )
+    except InputError as error:
+        if not seen:
+            error.add_note("`hyetos check` shows what is understood of the inputs.")
+        raise
+
+
+def read_polygons(catchments: Path | None, read: list[str] | None) -> tuple[list[str], "Polygons | None"]:
+    """The reader options of the other inputs, and the catchments."""
+    from hyetos.products.polygons import read_catchments
+
+    own = [pair for pair in read or () if catchments and pair.startswith("catchments.")]
+    chosen = split_pairs([pair.partition(".")[2] for pair in own], "--read")
+    polygons = read_with(read_catchments, str(catchments), chosen) if catchments else None
+    return [pair for pair in read or () if pair not in own], polygons
 
 
 def read_with(reader: Any, source: str | list[str], options: dict[str, str]) -> Any:

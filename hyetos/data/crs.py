@@ -1,5 +1,6 @@
 """Coordinate reference systems as files and users give them."""
 
+import re
 from functools import lru_cache
 from typing import Any
 
@@ -8,11 +9,12 @@ import pyproj
 import xarray as xr
 
 from hyetos.data.sites import LONLAT, is_geographic
-from hyetos.data.units import LENGTHS
+from hyetos.data.units import length_unit
 from hyetos.errors import InputError
 
 _CRS_ATTRIBUTES = ("crs", "crs_wkt", "spatial_ref", "proj_string", "proj4", "proj4string", "projection", "epsg")
 _MAPPING_VARIABLES = ("crs", "spatial_ref", "projection")
+_HALF_ROUND_THE_EARTH = 2e7  # m
 
 
 @lru_cache(maxsize=64)
@@ -40,26 +42,36 @@ def crs_name(crs: str) -> str:
     return "an unnamed projection" if name in ("unknown", "unnamed", "undefined") else name
 
 
-def _from_attributes(attrs: dict[Any, Any]) -> str:
+def _from_attributes(attrs: dict[Any, Any], metres: float) -> str:
+    """`metres` are in a unit of the axes, in which CF gives the false origin."""
     for key in _CRS_ATTRIBUTES:
         try:
             if wkt := parse_crs(attrs.get(key)):
                 return wkt
         except InputError:
             continue  # these names also hold free text
+    if "grid_mapping_name" not in attrs:
+        return ""
     try:
-        return parse_crs(pyproj.CRS.from_cf(attrs)) if "grid_mapping_name" in attrs else ""
-    except (pyproj.exceptions.CRSError, KeyError, ValueError):
+        origin = {key: metres * float(attrs[key]) for key in ("false_easting", "false_northing") if key in attrs}
+        # Many files give it in metres all the same.
+        fits = all(abs(offset) < _HALF_ROUND_THE_EARTH for offset in origin.values())
+        return parse_crs(pyproj.CRS.from_cf(attrs | origin if fits else attrs))
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
         return ""
 
 
-def declared_crs(data: xr.Dataset, variable: xr.DataArray | None) -> str:
+def declared_crs(data: xr.Dataset, variable: xr.DataArray | None, axis_unit: str = "") -> str:
     """The CRS in a CF grid mapping or in one of the usual attributes, or ""."""
     attrs = {} if variable is None else variable.encoding | variable.attrs
-    names = [str(attrs.get("grid_mapping")), *_MAPPING_VARIABLES]
+    mapping = str(attrs.get("grid_mapping"))
+    # In "osgb: x y wgs84: lat lon", the mapping of the axes counts.
+    listed = re.findall(r"(\w+):\s*(\w+)", mapping)
+    names = [name for name, axis in sorted(listed, key=lambda pair: pair[1] not in data.dims)]
+    names += [mapping, *_MAPPING_VARIABLES]
     names += [str(name) for name, other in data.variables.items() if "grid_mapping_name" in other.attrs]
     places = [data[name].attrs for name in names if name in data.variables] + [attrs, data.attrs]
-    return next(filter(None, map(_from_attributes, places)), "")
+    return next(filter(None, (_from_attributes(place, length_unit(axis_unit) or 1) for place in places)), "")
 
 
 def in_degree_range(x: Any, y: Any) -> bool:
@@ -99,8 +111,9 @@ def with_crs[Placed: (xr.Dataset, xr.DataArray)](data: Placed, crs: str, axis_un
     data = data.copy(deep=False)
     axis_unit = str(axis_unit or data.attrs.get("axis_unit", "")).lower()
     data.attrs = {key: value for key, value in data.attrs.items() if key != "axis_unit"} | {"crs": crs}
-    if axis_unit not in LENGTHS or is_geographic(crs):
+    metres = length_unit(axis_unit)
+    if metres is None or is_geographic(crs):
         return data
     if not crs:
         return data.assign_attrs(axis_unit=axis_unit)
-    return rescaled(data, LENGTHS[axis_unit] / metres_per_unit(crs))
+    return rescaled(data, metres / metres_per_unit(crs))

@@ -8,6 +8,15 @@ MAX_GAUGES = 100_000
 MAX_EXACT_GAUGES = 5_000
 MAX_MEMBERS = 10_000
 MAX_RESULT_BYTES = 8 * 2**30
+MAX_UNPACKED_BYTES = 2 * 2**30
+
+
+def check_unpacked(size: int, name: str) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"{name} holds more than the limit of {MAX_UNPACKED_BYTES // 2**30} GiB, counted unpacked. Split it by "
+            "period or by region."
+        )
 
 
 def check_cells(cells: int, what: str, limit: int = MAX_CELLS) -> None:

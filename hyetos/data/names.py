@@ -5,39 +5,57 @@ import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
-from hyetos.data.units import LENGTHS, rain_unit
+from hyetos.data.units import length_unit, rain_unit
 
 # Within a role, earlier names win.
 _NAMES = {
     "station": "station stationid stationsid stationcode stationno stationnumber stn stnid staid gauge gaugeid "
     "gage gageid site siteid id code cod codigo estacion estacao stationname gaugename sitename name point "
     "pointid pixel",
-    "time": "time datetime timestamp validtime messdatum obstime zeit hora heure t",
-    "date": "date dates datum fecha obsdate",
-    "year": "year yr yyyy jahr ano",
-    "month": "month mon mo monat mes",
-    "day": "day dy dd tag dia",
+    "time": "time datetime timestamp validtime messdatum obstime zeit hora heure t referencetimestamp fechahora "
+    "datahora dateheure tid yyyymmddhh yyyymmddhhmm aaaammjjhh",
+    "date": "date dates datum fecha obsdate yyyymmdd aaaammjj",
+    "year": "year yr yyyy jahr ano yy annee anno",
+    "month": "month mon mo monat mes mois mese",
+    "day": "day dy dd tag dia jour giorno",
+    "doy": "doy dayofyear yearday yday jday julianday",
+    "dekad": "dekad dek",
     "hour": "hour hr hh stunde",
     "minute": "minute",
-    "lon": "lon longitude long lng lons nlon longitud geolaenge geogrlaenge laenge lange",
-    "lat": "lat latitude lats nlat latitud geobreite geogrbreite breite",
+    "zone": "timezone tz tzcd utcoffset zeitzone",
+    "start": "timestart start starttime startdate begin begindate from validfrom fromdate datefrom von vondatum "
+    "frandatumtid",
+    "end": "timeend end endtime enddate stop to validto todate dateto until bis bisdatum tilldatumtid",
+    "lon": "lon longitude long lng lons nlon longitud geolaenge geogrlaenge laenge lange longitudine xlong",
+    "lat": "lat latitude lats nlat latitud geobreite geogrbreite breite latitudine xlat",
     "x": "x easting east eastings xcoord utmx xutm rechtswert projectionxcoordinate xc rlon",
     "y": "y northing north northings ycoord utmy yutm hochwert projectionycoordinate yc rlat",
     "elevation": "elevation elev altitude alt stationshoehe hoehe hohe altitud elevacion height z dem "
-    "surfacealtitude orography orog topography terrain",
+    "surfacealtitude orography orog topography terrain alti hojd hght",
     "precip": "precip precipitation rain rainfall prcp rainfallamount precipitationamount rainamount prec pcp "
     "ppt pr rr tp precipitacion precipitacao lluvia chuva pluie pioggia niederschlag neerslag r1 rsk rs rws10 "
-    "rfe apcp",
+    "rfe apcp prectotcorr",
     "units": "units unit",
+    "parameter": "parameter param element variable datatype parametername parametro",
 }
 ROLES = tuple(_NAMES)
 _MEANINGS = {name: (role, rank) for role, names in _NAMES.items() for rank, name in enumerate(names.split())}
-_RAIN_WORD = re.compile(r"precip|(?<![a-z])rain|prcp|niederschlag|lluvia")
+_RAIN_WORD = re.compile(r"precip|(?<![a-z])rain|prcp|niederschlag|lluvia|nederbord")
 _ANCILLARY = re.compile(
     r"error|quality|probab|count|flag|weight|uncertain|attribute|mask|bounds"
     r"|(^|_)(cnt|se|sd|std|err|qc|qi|ind|type|bnds|id|name|days|duration)(_|$)"
 )
-_ZONE = re.compile(r"(utc|gmt)([+-][\d:]+)?|local|lt|lst|ces?t|mes?z|bst|[ecmp][sd]t|ist|jst")
+_ZONE = re.compile(
+    r"(utc|gmt|ut)([+-][\d:]+)?|local\w*|lt|l[sd]t|[cew]es?t|mes?z|msk|[bhijk]st|([acemnp]|a[cekw]|nz)[sd]t"
+    r"|[cew]at|sast|(ar|br|cl|co|ec|hk|ic|my|np|pe|ph|pk|sg|tr)t|wi(b|ta?)|(africa|america|asia|atlantic|australia"
+    r"|europe|indian|pacific|etc|us)/\S+"
+)
+_WORDS_IN_UNIT = 6
+_SCALE = re.compile(r"tenths?|hundredths?|(mm ?)?x ?10+|mm10+")
+_HEMISPHERE = re.compile(r"(deg\w* )?([nsewo]|north|south|east|west|oeste|ouest|su[rdl])")
+_AFTER_UNIT = re.compile(r"(_(tot|totals?|sum|daily|hourly|monthly|obs|raw|acc|accum|cum|cumulative))+$")
+_STATION_WORD = re.compile(r"stat[ci]on|estac|stazion|ga+u?ge|site|poste|wmo|indicativo")
+_ID_WORD = re.compile(r"(^|_)(id|no|nr|num|abbr|cd|indicativo)(_|$)|id$|cod[ei]|number|nummer|numero")
 
 
 def words(name: object) -> str:
@@ -49,14 +67,24 @@ def words(name: object) -> str:
 @lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
     """A name and the unit or time zone that follows it: "Rain (mm)" and "rain_mm" give ("rain", "mm")."""
-    if bracket := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]\s*", name):
-        return words(bracket[1]), bracket[2].strip()
-    parts = words(name).split("_")
-    for cut in range(1, len(parts)):
-        tail = " ".join(parts[cut:])
-        if tail in (*LENGTHS, "deg", "dd", "degrees", "masl", "wgs84") or rain_unit(tail) or is_zone(tail):
-            return "_".join(parts[:cut]).removesuffix("_in"), tail
-    return "_".join(parts), ""
+    name = re.sub(r"\s*\(LGR S/N.*\)", "", name)  # HOBO loggers add their serial number
+    if found := re.fullmatch(r"(?i)(.+?)\s*[(\[](.*)[)\]]\s*:?|(.+?)[ ,_]+((?:utc|gmt) ?[+-][\d:]+)\s*", name):
+        return words(found[1] or found[3]), (found[2] or found[4] or "").strip()
+    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", re.sub(r"(?<!\d)0[.,](?=\d)", "0dot", name))
+    for parts in (words(spaced).split("_"), _AFTER_UNIT.sub("", words(spaced)).split("_")):
+        for cut in range(max(1, len(parts) - _WORDS_IN_UNIT), len(parts)):
+            tail = " ".join(parts[cut:]).replace("0dot", "0.")
+            is_side = parts[0].startswith(("lon", "lat")) and _HEMISPHERE.fullmatch(tail)
+            # A whole number before a unit is a part of the name, as in rain_5m.
+            is_unit = not re.match("[1-9]", tail) and (length_unit(tail) or rain_unit(tail))
+            if is_side or is_unit or tail in ("deg", "dd", "degrees", "wgs84") or is_scale(tail) or is_zone(tail):
+                return "_".join(parts[:cut]).removesuffix("_in"), tail
+    return words(name), ""
+
+
+def is_scale(text: str) -> bool:
+    """Whether the text scales a quantity, but leaves open in which unit or which way."""
+    return bool(_SCALE.fullmatch(text.lower()))
 
 
 def is_zone(text: str) -> bool:
@@ -83,6 +111,15 @@ def is_ancillary(name: object) -> bool:
 
 def is_rain_name(name: object) -> bool:
     return role_of(name) == "precip" or (bool(_RAIN_WORD.search(words(name))) and not is_ancillary(name))
+
+
+def is_id_name(name: object) -> bool:
+    return bool(_ID_WORD.search(words(name)))
+
+
+def is_station_id_name(name: object) -> bool:
+    """Whether a name is put together from "station" and "number", in some language and order."""
+    return is_id_name(name) and bool(_STATION_WORD.search(words(name)))
 
 
 def is_rate_name(name: object) -> bool:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from hyetos.data import limits
 from hyetos.data.align.inputs import align, load_step
+from hyetos.data.align.places import note_far_stations
 from hyetos.data.read.origins import files_of
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
 from hyetos.data.sources import LINKS, PERSONAL, TITLES, TOTALS
@@ -123,6 +124,9 @@ class Scene:
             limits.check_cells(grid.sizes["y"] * grid.sizes["x"], f"The grid {name!r}")
         limits.check_gauges(self.gauges.sizes["station"])
         self.plane = self._choose_plane(aligned.km_per_unit)
+        note_far_stations(self.gauges["station"].values, self.gauge_sites, self.notes)
+        for note in self.notes[len(aligned.notes) :]:
+            warnings.warn(note, DataWarning, stacklevel=2)
 
     def _choose_plane(self, km_per_unit: float) -> Plane:
         tables = self.tables
@@ -142,7 +146,6 @@ class Scene:
                 f"The scene reaches {reach:,.0f} km from its centre, so distances near its edge are "
                 "stretched by over 2%. Split it into regions."
             )
-            warnings.warn(self.notes[-1], DataWarning, stacklevel=3)
         return plane
 
     @property

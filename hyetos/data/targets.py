@@ -13,13 +13,13 @@ from hyetos.data.read.gauges import read_points
 from hyetos.data.read.grids.series import read_as
 from hyetos.data.read.origins import files_of
 from hyetos.data.scene import Scene
-from hyetos.data.sites import Sites, is_geographic
+from hyetos.data.sites import LONLAT, Sites, is_geographic
 from hyetos.data.write.cf import grid_mapping
 from hyetos.errors import InputError
 
 _DEFAULT_CELLS_ACROSS = 200
 _MARGIN = 0.05
-_GRID_SUFFIXES = {".nc", ".nc4", ".h5", ".hdf5", ".tif", ".tiff", ".zarr"}
+_GRID_SUFFIXES = {".nc", ".nc4", ".h5", ".hdf5", ".tif", ".tiff", ".zarr", ".asc", ".hdf", ".grib", ".grib2", ".grb2"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +121,17 @@ def _grid_over_gauges(scene: Scene, resolution: float | None) -> xr.DataArray:
     return xr.DataArray(np.broadcast_to(0.0, counts[::-1]), axes, ("y", "x"), attrs={"crs": crs})
 
 
+def _is_rotated(crs: str) -> bool:
+    return is_geographic(crs) and pyproj.CRS(crs).is_derived
+
+
 def _axes(crs: str) -> tuple[tuple[str, dict[str, str]], tuple[str, dict[str, str]]]:
     """CF names and attributes of the east and north coordinates."""
+    if _is_rotated(crs):
+        return (
+            ("x", {"standard_name": "grid_longitude", "long_name": "rotated longitude", "units": "degrees"}),
+            ("y", {"standard_name": "grid_latitude", "long_name": "rotated latitude", "units": "degrees"}),
+        )
     if is_geographic(crs):
         return (
             ("lon", {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"}),
@@ -144,10 +153,12 @@ def _template(coords: dict[str, Any], crs: str) -> xr.Dataset:
 def _grid_target(scene: Scene, grid: xr.DataArray) -> Target:
     limits.check_cells(grid.sizes["y"] * grid.sizes["x"], "The grid to predict on", limits.MAX_TARGET_CELLS)
     (east, east_attrs), (north, north_attrs) = _axes(grid.attrs["crs"])
-    coords = {north: (north, grid["y"].values, north_attrs), east: (east, grid["x"].values, east_attrs)}
-    return Target(
-        Sites.of_grid(grid, scene.plane), _template(coords, grid.attrs["crs"]), (north, east), tuple(files_of(grid))
-    )
+    coords: dict[str, Any] = {north: (north, grid["y"].values, north_attrs), east: (east, grid["x"].values, east_attrs)}
+    sites = Sites.of_grid(grid, scene.plane)
+    if _is_rotated(sites.crs):
+        for (name, attrs), degrees in zip(_axes(LONLAT), sites.coordinates(LONLAT), strict=True):
+            coords[name] = ((north, east), degrees.reshape(grid.sizes["y"], -1), attrs)
+    return Target(sites, _template(coords, sites.crs), (north, east), tuple(files_of(grid)))
 
 
 def _point_target(scene: Scene, points: xr.Dataset) -> Target:

@@ -91,7 +91,7 @@ class Canvas:
     """Draws values at the places of a prediction, in its own coordinates."""
 
     def __init__(self, scene: Scene, rain: xr.Dataset) -> None:
-        self._geographic = "lon" in rain.coords
+        self._geographic = "lon" in rain.coords and rain["lon"].ndim == 1
         self._x, self._y = (rain[name].values for name in (("lon", "lat") if self._geographic else ("x", "y")))
         self._crs = rain["crs"].attrs["crs_wkt"] if "crs" in rain.coords else ""
         self._gridded = "station" not in rain.dims

@@ -69,6 +69,11 @@ def _polygon_crs(polygons: Polygons, grid_crs: str) -> str:
     in_degrees = (np.abs(shapely.total_bounds(polygons.shapes)) <= [360, 90, 360, 90]).all()
     if not grid_crs or (polygons.crs and (in_degrees or not is_geographic(polygons.crs))):
         return polygons.crs
+    if not in_degrees and is_geographic(grid_crs):
+        raise InputError(
+            f"The coordinates of {polygons.source} are not degrees, and their CRS is unknown. Give it with crs=... "
+            "(--read catchments.crs=EPSG:32632)."
+        )
     warnings.warn(
         f"The CRS of {polygons.source} is not declared, so it is taken as "
         f"{'longitude and latitude' if in_degrees else 'that of the grid'}.",

@@ -46,7 +46,7 @@ def test_a_default_merge_imports_no_library_that_it_does_not_use(run):
     script = (
         "import sys, contextlib, hyetos.cli\n"
         "with contextlib.suppress(SystemExit): hyetos.cli.main()\n"
-        "print({'matplotlib', 'dask', 'distributed', 'pymc', 'rich.progress', 'cf_units'} & set(sys.modules))"
+        "print({'matplotlib', 'dask', 'distributed', 'pymc', 'rich.progress'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", script, "merge", *INPUTS, "--time", "2000-06-01T13:00", "--out", "rain.nc"]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout

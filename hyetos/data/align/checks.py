@@ -9,11 +9,12 @@ import xarray as xr
 from hyetos.data.align.space import locate
 from hyetos.data.align.time import Match
 from hyetos.data.lazy import is_loaded
+from hyetos.data.missing import DOUBTFUL_CODES, ROUNDING_MM, lone_codes, refuse_negative
 from hyetos.data.names import listing
 from hyetos.data.time import periods
 from hyetos.data.time.parse import show
+from hyetos.data.time.running import CHECKED, looks_running, refuse_running
 from hyetos.data.time.summing import coarser_stations
-from hyetos.data.units import ROUNDING_MM, refuse_negative
 
 _SAMPLE_CELLS = 4_000_000
 _SAMPLE_STEPS = 128
@@ -39,6 +40,7 @@ class Pairs:
     readings: np.ndarray
     by_lag: dict[int, np.ndarray]
     step: float | None
+    cells: np.ndarray  # (steps, places): all around the gauges
 
     @property
     def ratio(self) -> float | None:
@@ -87,7 +89,9 @@ def sample_pairs(gauges: xr.Dataset, grid: xr.DataArray, match: Match) -> Pairs 
         wanted = match.steps.middle[chosen] - lags[:, None] * periods.span(match.period)
         rows = middles.get_indexer(pd.Index(wanted.ravel()), "nearest", tolerance=periods.span(match.period / 4))
         by_lag = dict(zip(lags.tolist(), rows.reshape(wanted.shape), strict=True))
-    return Pairs(at_gauges, readings if inside.all() else readings[:, inside], by_lag, match.period)
+    return Pairs(
+        at_gauges, readings if inside.all() else readings[:, inside], by_lag, match.period, values.reshape(count, -1)
+    )
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:
@@ -95,18 +99,24 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     return float(first @ second / max(np.sqrt((first @ first) * (second @ second)), 1e-12))
 
 
-def note_lag(pairs: Pairs, grid_name: str, notes: list[str]) -> None:
+def lag_correlations(pairs: Pairs) -> dict[int, tuple[float, float, float]]:
+    """For each lag with enough rain: the correlation there, that of the same readings without it, and the noise."""
     every = -(-pairs.grid.shape[1] // _LAG_GAUGES)
     grid, readings = pairs.grid[:, ::every], pairs.readings[:, ::every]
-    now, better = readings[pairs.by_lag[0]], []
+    now, found = readings[pairs.by_lag[0]], {}
     for lag, rows in pairs.by_lag.items():
         moved = readings[rows]
         known = np.isfinite(grid + now + moved) & (rows >= 0)[:, None]
-        if lag == 0 or (moved[known] > 0).sum() < 8:
-            continue
-        same, lagged = _correlation(grid[known], now[known]), _correlation(grid[known], moved[known])
-        # Neighbours share their weather, so a few steps must show a much clearer gain than many.
-        noise = max(1.5 / np.sqrt(known.sum()), 0.5 / np.sqrt(known.any(axis=1).sum()))
+        if (moved[known] > 0).sum() >= 8:
+            # Neighbours share their weather, so a few steps must show a much clearer gain than many.
+            noise = max(1.5 / np.sqrt(known.sum()), 0.5 / np.sqrt(known.any(axis=1).sum()))
+            found[lag] = _correlation(grid[known], moved[known]), _correlation(grid[known], now[known]), noise
+    return found
+
+
+def note_lag(pairs: Pairs, grid_name: str, notes: list[str]) -> None:
+    better = []
+    for lag, (lagged, same, noise) in lag_correlations(pairs).items():
         # Among the many longer lags, some fit fairly well by chance.
         if lagged > max(same, 0.1 if abs(lag) == 1 else 0.4) + noise:
             better.append((round(lagged - noise, 6), -abs(lag), lag, lagged, same))
@@ -131,6 +141,30 @@ def note_units(pairs: Pairs, grid_name: str, notes: list[str]) -> None:
         )
 
 
+def _world_record(period: float) -> float:
+    return 422 * (period / periods.HOUR) ** 0.475  # the envelope of the world's greatest falls (WMO 2009)
+
+
+def check_grid(values: np.ndarray, grid: xr.DataArray, name: str, notes: list[str]) -> None:
+    """`values` are some of the grid's, over (steps, places)."""
+    if CHECKED not in grid.attrs and looks_running(values):
+        raise refuse_running(name[0].upper() + name[1:])
+    period, largest = grid.attrs.get("period_seconds", periods.YEAR), np.fmax.reduce(values, axis=None)
+    if largest > _world_record(period):
+        notes.append(
+            f"A cell of {name} holds {largest:g} mm in one step, beyond the world record. If that marks a missing "
+            "cell, give it as the reader option missing; if it is scaled, give units."
+        )
+
+
+def sample_cells(grid: xr.DataArray) -> np.ndarray:
+    """(steps, places) from the start of a grid that has no gauges beside it."""
+    series = grid if "time" in grid.dims else grid.expand_dims("time")
+    box = series.isel({dim: slice(max(grid.sizes[dim] // 2 - 1000, 0), grid.sizes[dim] // 2 + 1000) for dim in "yx"})
+    values = box.isel(time=slice(_affordable_steps(grid, box))).values
+    return values.reshape(len(values), -1)
+
+
 def note_readings(gauges: xr.Dataset, name: str, notes: list[str]) -> None:
     values = gauges["precip"].values
     if missing := int(np.isnan(values).sum()):
@@ -140,11 +174,15 @@ def note_readings(gauges: xr.Dataset, name: str, notes: list[str]) -> None:
             f"The stations {listing(gauges['station'].values[columns], 5)} report only every "
             f"{periods.describe(step)}. If those are totals, give the reader option period={periods.describe(step)}."
         )
-    if period := gauges.attrs.get("period_seconds"):
-        record = 422 * (period / periods.HOUR) ** 0.475  # the envelope of the world's greatest falls
-        if (values > record).any():
-            station = gauges["station"].values[np.nanargmax(values) % gauges.sizes["station"]]
-            notes.append(
-                f"Station {str(station)!r} reads {np.nanmax(values):g} mm in {periods.describe(period)}, beyond the "
-                "world record. If that marks a missing reading, give it as the reader option missing."
-            )
+    if (period := gauges.attrs.get("period_seconds")) and (values > _world_record(period)).any():
+        station = gauges["station"].values[np.nanargmax(values) % gauges.sizes["station"]]
+        notes.append(
+            f"Station {str(station)!r} reads {np.nanmax(values):g} mm in {periods.describe(period)}, beyond the "
+            "world record. If that marks a missing reading, give it as the reader option missing."
+        )
+    elif (codes := lone_codes(values, DOUBTFUL_CODES)).any():
+        stations, code = gauges["station"].values[np.atleast_2d(codes).any(axis=0)], values[codes][0]
+        notes.append(
+            f"{listing(stations, 5)} read {code:g}, far above all others. If that marks a missing reading, give the "
+            f"reader option missing={code:g}."
+        )

@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 
 from hyetos.data import limits
-from hyetos.data.align import checks, space, time
+from hyetos.data.align import checks, places, space, time
 from hyetos.data.align.sources import READERS, checked
 from hyetos.data.crs import parse_crs
+from hyetos.data.missing import RAIN_FILLS, mask_fills
 from hyetos.data.read.gauges import read_gauges
-from hyetos.data.read.grids.series import read_as
+from hyetos.data.read.grids.series import HAS_LONLAT, read_as
+from hyetos.data.read.grids.source import Role
+from hyetos.data.sites import LONLAT, is_geographic
 from hyetos.data.sources import TITLES, TOTALS
 from hyetos.data.time import intervals
-from hyetos.data.units import RAIN_FILLS, mask_fills
 from hyetos.errors import DataWarning, InputError
 
 _TIMING = ("period_seconds", "period_basis", "spacing_seconds", "time_label", intervals.TO_DATES)
@@ -71,6 +73,9 @@ def _align_rain(rain: dict[str, Any], has_gauges: bool, swaths: list[str], notes
     """Put all on the steps of the first, after comparing each grid with the gauges."""
     (name, first), *others = time.share_time_axis(rain).items()
     aligned = {}
+    for title, grid in rain.items():
+        if not has_gauges and isinstance(grid, xr.DataArray):
+            checks.check_grid(checks.sample_cells(grid), grid, title, notes)
     for other_name, other in others:
         match = time.match_steps(name, first, other_name, other)
         pairs = checks.sample_pairs(first, other, match) if has_gauges and isinstance(other, xr.DataArray) else None
@@ -80,6 +85,7 @@ def _align_rain(rain: dict[str, Any], has_gauges: bool, swaths: list[str], notes
         if match.label:
             first = intervals.with_intervals(first, match.steps).assign_attrs(time_label=match.label)
         if pairs is not None:
+            checks.check_grid(pairs.cells, other, other_name, notes)
             checks.note_lag(pairs, other_name, notes)
             checks.note_units(pairs, other_name, notes)
     # The periods are now known to agree, and a selection of steps overstates its own.
@@ -112,17 +118,22 @@ def align(
         inputs[title] = data
         return title
 
+    def read_grid(source: Any, role: Role) -> xr.DataArray:
+        grid = read_as(source, role, crs)
+        in_degrees = gauge_title is not None and is_geographic(inputs[gauge_title].attrs["crs"])
+        return read_as(source, role, LONLAT) if in_degrees and HAS_LONLAT in grid.attrs else grid
+
     is_empty = isinstance(gauges, xr.Dataset) and gauges.sizes.get("station") == 0
     gauge_title = None if gauges is None or is_empty else add("the gauges", read_gauges(gauges, crs=crs))
-    grid_titles = {name: add(f"the grid {name!r}", read_as(grid, "rain", crs)) for name, grid in grids.items()}
+    grid_titles = {name: add(f"the grid {name!r}", read_grid(grid, "rain")) for name, grid in grids.items()}
     swath_titles = {name: add(f"the swath {name!r}", read_gauges(table, crs=crs)) for name, table in swaths.items()}
     source_titles = {
         kind: add(f"the {TITLES[kind]}", READERS[kind](data, crs=crs)) for kind, data in (sources or {}).items()
     }
     rain_titles = [title for title in inputs if title != source_titles.get(TOTALS)]
-    dem_title = None if dem is None else add("the DEM", read_as(dem, "elevation", crs))
+    dem_title = None if dem is None else add("the DEM", read_grid(dem, "elevation"))
     covariate_titles = {
-        name: add(f"the covariate {name!r}", read_as(grid, "covariate", crs)) for name, grid in covariates.items()
+        name: add(f"the covariate {name!r}", read_grid(grid, "covariate")) for name, grid in covariates.items()
     }
     if not inputs:
         raise InputError("The scene is empty. Give it gauges, a grid or both.")
@@ -142,6 +153,8 @@ def align(
     else:
         gauges = inputs[gauge_title]
         checks.note_readings(gauges, gauge_title, notes)
+        if dem_title is not None:
+            gauges = places.with_checked_heights(gauges, inputs[dem_title], dem_title, notes)
     rain_grids = [inputs[title] for title in grid_titles.values()]
     others = {
         k: checked(k, inputs[title], gauges, rain_grids, km_per_unit, notes) for k, title in source_titles.items()

@@ -8,7 +8,7 @@ import xarray as xr
 from hyetos.data.crs import crs_name, in_degree_range, rescaled, with_crs
 from hyetos.data.names import listing
 from hyetos.data.sites import LONLAT, cell_index, is_geographic, transform
-from hyetos.data.units import LENGTHS
+from hyetos.data.units import length_unit
 from hyetos.errors import InputError
 
 type Inputs = dict[str, Any]  # tables and grids, by their names in messages
@@ -58,7 +58,7 @@ def _share_inside(data: Any, other: Any, swapped: bool = False) -> float:
     return share if _is_table(data) else max(share, float(locate(other, data, swapped)[2].mean()))
 
 
-def _extent(data: Any) -> str:
+def extent(data: Any) -> str:
     x, y = _probes(data)
     east, north = ("lon", "lat") if is_geographic(data.attrs["crs"]) else ("x", "y")
     return f"{east} {x.min():.7g} to {x.max():.7g}, {north} {y.min():.7g} to {y.max():.7g}"
@@ -83,8 +83,10 @@ def _adopt(name: str, data: Any, known: Inputs, notes: list[str]) -> Any:
         for other_name, other in known.items():
             _refuse_if_swapped(name, with_crs(data, crs), other_name, other, 0.0)
     raise InputError(
-        f"The CRS of {name} is unknown, and its coordinates ({_extent(data)}) do not fit those of "
+        f"The CRS of {name} is unknown, and its coordinates ({extent(data)}) do not fit those of "
         f"{next(iter(known))}. Give its CRS with crs=... (--crs), such as EPSG:32717."
+        + " A grid that also holds each cell's longitude and latitude is placed by crs=EPSG:4326."
+        * (not _is_table(data))
     )
 
 
@@ -99,7 +101,7 @@ def _look_like_degrees(inputs: Inputs) -> bool:
 
 def _on_local_plane(inputs: Inputs, notes: list[str]) -> tuple[Inputs, float]:
     """Bring all to one unit: the first that is stated, else metres."""
-    stated = {name: LENGTHS[data.attrs["axis_unit"]] for name, data in inputs.items() if "axis_unit" in data.attrs}
+    stated = {name: size for name, data in inputs.items() if (size := length_unit(data.attrs.get("axis_unit", "")))}
     if not stated:
         if all(map(_may_be_degrees, inputs.values())):
             notes.append(
@@ -137,7 +139,7 @@ def _refuse_if_swapped(name: str, data: Any, other_name: str, other: Any, share:
     if share < 0.5 and _share_inside(data, other, swapped=True) >= max(0.5, 3 * share):
         axes = "Latitude and longitude" if is_geographic(data.attrs["crs"]) else "x and y"
         raise InputError(
-            f"{axes} seem to be swapped: {name} ({_extent(data)}) and {other_name} overlap only the other way "
+            f"{axes} seem to be swapped: {name} ({extent(data)}) and {other_name} overlap only the other way "
             "round. Exchange the names of the two coordinates."
         )
 
@@ -153,8 +155,8 @@ def check_overlap(inputs: Inputs, has_gauges: bool, notes: list[str]) -> None:
             _refuse_if_swapped(name, first, other_name, other, share)
         if share == 0:
             raise InputError(
-                f"There is no overlap in space between {name} ({_extent(first)}) and {other_name} "
-                f"({_extent(other)}). Check the region, the CRS and its unit, and the signs of the coordinates."
+                f"There is no overlap in space between {name} ({extent(first)}) and {other_name} "
+                f"({extent(other)}). Check the region, the CRS and its unit, and the signs of the coordinates."
             )
         if has_gauges and not _is_table(other) and share < 1:
             outside = first["station"].values[~locate(first, other)[2]]

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from hyetos.data.names import ROLES, is_rain_name, listing, role_of, split_unit, with_role, words
+from hyetos.data.names import ROLES, is_rain_name, is_station_id_name, listing, role_of, split_unit, with_role, words
 from hyetos.data.options import Options
 from hyetos.errors import InputError
 
-_LAST_RESORT_FOR_RAIN = ("value", "amount", "mm", "p", "r", "obs", "valor", "wert")
+_LAST_RESORT_FOR_RAIN = ("value", "amount", "mm", "p", "r", "obs", "valor", "wert", "datavalue", "data_value")
 
 
 def _chosen_by_user(names: Sequence[str], source: str, options: Options, strict: bool) -> dict[str, str]:
@@ -35,6 +35,8 @@ def find_roles(names: Sequence[str], source: str, options: Options, strict: bool
         if found:
             in_utc = [name for name in found if split_unit(name)[1].lower() == "utc"]
             roles[role] = (in_utc or found)[0]
+    if "station" not in roles and (ids := [name for name in free if is_station_id_name(name)]):
+        roles["station"] = ids[0]
     # A lone "T" is more often a temperature than a time.
     if "time" not in options.columns and words(roles.get("time")) == "t" and {"date", "year"} & roles.keys():
         del roles["time"]

@@ -1,9 +1,11 @@
 """Finding input files and opening the binary ones."""
 
 import glob
+import gzip
 import os
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -12,6 +14,7 @@ from typing import Any
 
 import xarray as xr
 
+from hyetos.data import limits
 from hyetos.errors import InputError, require
 
 _SIGNATURES = {
@@ -32,6 +35,7 @@ _SIGNATURES = {
     b"%PDF": "PDF",
 }
 ARRAY_FORMATS = ("hdf5", "netcdf3", "cdf5", "zarr")
+_BEST_COMPRESSION = 1032  # of deflate
 _READ_WHOLE_BELOW = 2**20  # bytes
 
 
@@ -91,6 +95,29 @@ def file_format(path: Path) -> str:
         start = file.read(8)
     if not start:
         raise InputError(f"{path.name} is empty. Export or download it again.")
+    return format_of(start)
+
+
+def check_unpacked_size(path: Path, kind: str) -> None:
+    """Refuse what is too large to be read whole, without holding any of it."""
+    size = path.stat().st_size
+    with reading(path.name):
+        if kind == "zip":
+            with zipfile.ZipFile(path) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+        elif kind == "gzip" and size * _BEST_COMPRESSION > limits.MAX_UNPACKED_BYTES:
+            with gzip.open(path) as file:  # its trailer tells the size only of its last part, and modulo 4 GiB
+                size = file.seek(limits.MAX_UNPACKED_BYTES + 1)
+    limits.check_unpacked(size, path.name)
+
+
+def first_bytes(path: Path, kind: str, count: int = 512) -> bytes:
+    """Of the file's content, unpacked."""
+    with reading(path.name), gzip.open(path) if kind == "gzip" else path.open("rb") as file:
+        return file.read(count)
+
+
+def format_of(start: bytes) -> str:
     return next((kind for magic, kind in _SIGNATURES.items() if start.startswith(magic)), "text")
 
 

@@ -7,9 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data.crs import declared_crs
-from hyetos.data.names import is_ancillary, is_rate_name, listing
-from hyetos.data.options import Options
+from hyetos.data.missing import RAIN_FILLS, mask_fills, refuse_negative
+from hyetos.data.names import is_ancillary, listing
+from hyetos.data.options import UNDERSTOOD, Options
 from hyetos.data.read import network
+from hyetos.data.read.coding import check_quantity, coding_of
 from hyetos.data.read.columns import coordinate_names, find_rain, find_roles, refuse_no_coordinates, refuse_no_rain
 from hyetos.data.read.files import reading
 from hyetos.data.read.tables.cells import labels
@@ -18,10 +20,20 @@ from hyetos.data.read.tables.table import Table, from_frame
 from hyetos.data.time.axis import read_time_axis
 from hyetos.data.time.intervals import EDGES, TO_DATES
 from hyetos.data.time.parse import decode_times, show
-from hyetos.data.units import RAIN_FILLS, mask_fills, refuse_negative, refuse_rate_without_units
+from hyetos.data.time.running import CHECKED
 from hyetos.errors import InputError
 
-_KEPT_ATTRS = ("period_seconds", "period_basis", "spacing_seconds", "time_label", TO_DATES, "steps_summed", "notes")
+_KEPT_ATTRS = (
+    "period_seconds",
+    "period_basis",
+    "spacing_seconds",
+    "time_label",
+    TO_DATES,
+    "steps_summed",
+    "notes",
+    CHECKED,
+    UNDERSTOOD,
+)
 _STANDARD_NAMES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 
@@ -38,6 +50,7 @@ def _roles(data: xr.Dataset, source: str, options: Options, strict: bool) -> dic
             roles["station"] = str(name)
         elif role := _STANDARD_NAMES.get(str(variable.attrs.get("standard_name"))):
             roles.setdefault(role, str(name))
+    roles = {role: name for role, name in roles.items() if role not in ("start", "end", "zone", "parameter")}
     if "date" in roles:
         roles.setdefault("time", roles.pop("date"))
     return roles
@@ -100,7 +113,7 @@ def _places(data: xr.Dataset, roles: dict[str, str], dimension: str, source: str
         named_lonlat=degrees or _unit(data, east).startswith("degree"),
         crs=crs,
         axis_unit=_unit(data, east) or data.attrs.get("axis_unit", ""),
-        height_unit=_unit(data, roles.get("elevation")),
+        unit_of_height=_unit(data, roles.get("elevation")),
     )
 
 
@@ -128,7 +141,9 @@ def _rain_name(data: xr.Dataset, roles: dict[str, str], source: str) -> str:
 def gauges_from_arrays(data: xr.Dataset, source: str, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
     """The gauges of a data set, in its own units."""
     roles = _roles(data, source, options, strict=listed is None)
-    name = roles["precip"] = _rain_name(data, roles, source)
+    if options.variable and options.variable not in data:
+        raise InputError(f"{source} has no variable {options.variable!r}. Choose from: {listing(data.data_vars)}.")
+    name = roles["precip"] = options.variable or _rain_name(data, roles, source)
     options = replace(options, crs=declared_crs(data, data[name]) or options.crs)
     axes = coordinate_names(roles)
     if listed is not None and "station" in roles and data[roles["station"]].ndim == 1:
@@ -138,7 +153,7 @@ def gauges_from_arrays(data: xr.Dataset, source: str, listed: xr.Dataset | None,
         places = _places(data, roles, dimension, source, options.crs)
     else:
         table = _as_table(data if axes and data[name].ndim else data.expand_dims("row"), roles, source, options)
-        return gauges_from_table(table, listed, replace(options, columns=roles, timezone=None))
+        return gauges_from_table(table, listed, replace(options, columns=roles, timezone=None, variable=None))
 
     axis = read_time_axis(data, roles.get("time"), source, options)
     rain = data[name]
@@ -156,7 +171,11 @@ def gauges_from_arrays(data: xr.Dataset, source: str, listed: xr.Dataset | None,
     if values.dtype == np.float32:
         distinct, inverse = np.unique(values, return_inverse=True)
         values = distinct.astype(str).astype(float)[inverse].reshape(values.shape)
-    values = mask_fills(values, RAIN_FILLS + options.missing)
+    check_quantity(name, rain.attrs, source, options)
+    coding = coding_of(name, rain.attrs, rain.encoding, source, options, "source" in data.encoding)
+    if invalid := coding.is_invalid(values).sum() if coding.valid else 0:
+        options.note(f"{invalid:,} readings of {source} lie outside its valid range and are missing.")
+    values = mask_fills(coding.decode(values), RAIN_FILLS + options.missing)
     station = places["station"].values
     if (values < 0).any():
         step, column = np.argwhere(values < 0)[0]
@@ -166,12 +185,12 @@ def gauges_from_arrays(data: xr.Dataset, source: str, listed: xr.Dataset | None,
         precip = xr.DataArray(values[0], dims="station")
     elif (np.diff(times) > np.timedelta64(0, "s")).all():
         precip = xr.DataArray(values, {"time": times}, ("time", "station"))
-        precip = precip.assign_coords(axis.bounds.coords if axis.bounds else {})
+        precip = precip.assign_coords(axis.coords)
     else:
         codes, stamps = np.tile(np.arange(station.size), times.size), np.repeat(times, station.size)
         precip = network.spread(codes, station, stamps, values.ravel(), source, lambda _: source)
-    units = options.units or _unit(data, name)
-    if not units and is_rate_name(name):
-        raise refuse_rate_without_units(name, source)
+    options.understood["variables"] = ", ".join(f"{role} = {each}" for role, each in roles.items())
     kept = {key: data.attrs[key] for key in _KEPT_ATTRS if key in data.attrs}
-    return places.assign(precip=precip.assign_attrs(units=units)).assign_attrs(kept | axis.attrs)
+    return places.assign(
+        precip=precip.assign_attrs(units=coding.units, long_name=f"{name} {rain.attrs.get('long_name', '')}")
+    ).assign_attrs(kept | axis.attrs)

@@ -2,7 +2,6 @@
 
 import datetime as dt
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +10,39 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data.crs import parse_crs
+from hyetos.data.missing import lone_codes
 from hyetos.data.names import listing
-from hyetos.data.options import Options, parse_columns, parse_flag, parse_missing
+from hyetos.data.options import UNDERSTOOD, Options, parse_columns, parse_flag, parse_missing
 from hyetos.data.read import network
-from hyetos.data.read.agencies import dwd, ghcn
+from hyetos.data.read.agencies import (
+    aemet,
+    bom,
+    campbell,
+    dwd,
+    ecad,
+    eccc,
+    ghcn,
+    knmi,
+    meteofrance,
+    meteoswiss,
+    noaa,
+    usgs,
+)
 from hyetos.data.read.files import ARRAY_FORMATS, file_format, list_sources, name_of_several, open_arrays
 from hyetos.data.read.gauge_arrays import as_dataset, gauges_from_arrays, places_from_arrays
 from hyetos.data.read.origins import as_record, files_of
-from hyetos.data.read.tables.layouts import gauges_from_table, places_from_table
+from hyetos.data.read.tables.layouts import MOVED, gauges_from_table, places_from_table
 from hyetos.data.read.tables.table import Table, from_frame, read_table
 from hyetos.data.time import intervals, periods
+from hyetos.data.time.axis import SINCE
 from hyetos.data.time.reading_hours import at_one_hour
+from hyetos.data.time.running import CHECKED, differenced, hint_in, parse_running
 from hyetos.data.time.summing import to_period
-from hyetos.data.units import mm_per_step, require_rain_unit
+from hyetos.data.units import require_rain_unit
 from hyetos.errors import InputError
+
+_AGENCIES = (aemet, bom, campbell, dwd, ecad, eccc, ghcn, knmi, meteofrance, meteoswiss, noaa, usgs)
+_LAYOUTS = [layout for agency in _AGENCIES for layout in agency.LAYOUTS]
 
 
 def read_gauges(
@@ -42,8 +60,11 @@ def read_gauges(
     dayfirst: bool | str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    variable: str | None = None,
+    running: bool | str | None = None,
+    tips: bool | str | None = None,
 ) -> xr.Dataset:
-    """Read rain gauges from CSV, xlsx, netCDF or DWD files, a DataFrame or an xarray object.
+    """Read rain gauges from CSV, xlsx, netCDF or agencies' files, a DataFrame or an xarray object.
 
     Parameters
     ----------
@@ -69,6 +90,12 @@ def read_gauges(
         The zone of times written without an offset. The default is UTC.
     dayfirst, decimal, encoding
         How to read dates like 01/02/2024, numbers like 1,234 and non-Western text, where that is ambiguous.
+    variable
+        The quantity to read, where a column names that of each row.
+    running
+        Whether the readings are running totals, or the period after which they start again, such as ``"1D+9h"``.
+    tips
+        Whether rows are events, with no rain between them. They are summed to `period`, by default to hours.
 
     Returns
     -------
@@ -84,29 +111,34 @@ def read_gauges(
         timezone,
         decimal,
         encoding,
+        variable,
+        running=parse_running(running),
+        tips=parse_flag(tips, "tips"),
+        period=period,
+        label=periods.parse_label(label),
+        shift=0.0 if shift is None else periods.parse_duration(shift, "shift"),
     )
     listed = None if stations is None else _read_places(stations, options)
     items = list_sources(source)
-    parts = [_read_one(item, listed, options) for item in items]
+    parts = [_without_codes(_read_one(item, listed, options), options) for item in items]
     name = name_of_several([part.attrs["source"] for part in parts])
     zone = options.zones[-1] if options.zones else None
+    hint = hint_in(parts[0]["precip"].attrs.get("long_name", ""))
+    options.understood |= {"unit": parts[0]["precip"].attrs["units"] or "none stated, so mm"}
+    options.understood |= {"zone": str(zone or "none stated, so UTC")} if "time" in parts[0].dims else {}
     # Files of one time step each tell their period only together.
     if len(parts) > 1 and all(part.sizes.get("time", 1) == 1 for part in parts):
-        parts = [_combine_as_they_are(parts, name)]
-    parts = [
-        _in_mm(_timed(part, period, periods.parse_label(label), zone, shift))
-        for part in at_one_hour(parts, period, zone, options)
-    ]
+        parts = [_combine_as_they_are(parts, name, options)]
+    parts = [_in_mm(_timed(part, zone, options), hint, options) for part in at_one_hour(parts, period, zone, options)]
     _refuse_mixed_periods(parts, period)
     if period is not None:
         parts = [to_period(part, period) for part in parts]
-    gauges = network.drop_unplaced(
-        parts[0] if len(parts) == 1 else network.combine(_stamped_alike(parts), name), options
-    )
+    gauges = parts[0] if len(parts) == 1 else network.combine(_stamped_alike(parts), name, options)
+    if MOVED in gauges.attrs:
+        gauges = _at_sites_of_their_time(gauges, stations, options)
+    gauges = intervals.without_plain_intervals(network.drop_unplaced(gauges, options))
     gauges["precip"].attrs = {"units": "mm"}
-    if notes := dict.fromkeys([*gauges.attrs.get("notes", "").splitlines(), *options.notes]):
-        gauges.attrs["notes"] = "\n".join(notes)
-    return intervals.without_plain_intervals(gauges).assign_attrs(as_record(files_of(*items, listed)))
+    return gauges.assign_attrs(options.record(gauges.attrs) | as_record(files_of(*items, listed)))
 
 
 def read_points(source: Any, *, columns: Mapping[str, str] | str | None = None, crs: Any = None) -> xr.Dataset:
@@ -133,18 +165,18 @@ def open_source(item: Any, options: Options) -> tuple[Table | xr.Dataset, str]:
     elif file_format(item) in ARRAY_FORMATS:
         return open_arrays(item), item.name
     else:
-        table = dwd.read_station_list(item) or dwd.read_archive(item, options) or read_table(item, options)
+        table = dwd.read_station_list(item) or dwd.read_archive(item, options) or read_table(item, options, ghcn.as_csv)
     return table, table.source
 
 
-def _read_places(source: Any, options: Options) -> xr.Dataset:
+def _read_places(source: Any, options: Options, span: Any = None) -> xr.Dataset:
     items = list_sources(source)
     if len(items) > 1:
         raise InputError(f"{source} names {len(items)} files of places. Put them in one.")
     data, name = open_source(items[0], options)
     files = as_record(files_of(*items))
     if isinstance(data, Table):
-        return places_from_table(data, options).assign_attrs(files)
+        return places_from_table(data, options, span).assign_attrs(files)
     try:
         return places_from_arrays(data, name, options).assign_attrs(files)
     finally:
@@ -159,11 +191,40 @@ def close_source(data: xr.Dataset, item: Any) -> None:
 def _read_one(item: Any, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
     data, name = open_source(item, options)
     if isinstance(data, Table):
-        return gauges_from_table(data, listed, replace(options, units=options.units or ghcn.units(data, options)))
+        layout = next((layout for layout in _LAYOUTS if layout.fits(data, options)), None)
+        if layout is None:
+            return gauges_from_table(data, listed, options)
+        table, own = layout.applied(data, options)
+        stated = {"bounds_seconds": periods.parse_period(table.period)[0]} if table.period else {}
+        return layout.timed(gauges_from_table(table, listed, own), options).assign_attrs(stated)
     try:
         return gauges_from_arrays(data, name, listed, options)
     finally:
         close_source(data, item)
+
+
+def _without_codes(gauges: xr.Dataset, options: Options) -> xr.Dataset:
+    precip = gauges["precip"]
+    if UNDERSTOOD in gauges.attrs or not (codes := lone_codes(precip.values)).any():
+        return gauges
+    stations = gauges["station"].values[np.atleast_2d(codes).any(axis=0)]
+    options.note(
+        f"{codes.sum():,} reading(s) of {gauges.attrs['source']}, at {listing(stations, 5)}, are "
+        f"{precip.values[codes][0]:g} or a like code, far above all others, and were taken as missing."
+    )
+    return gauges.assign(precip=precip.where(~codes).assign_attrs(precip.attrs))
+
+
+def _at_sites_of_their_time(gauges: xr.Dataset, stations: Any, options: Options) -> xr.Dataset:
+    moved, ids = gauges.attrs.pop(MOVED).splitlines(), gauges["station"].values
+    if not (among := network.match_stations(ids, moved) >= 0).any():
+        return gauges
+    listed = _read_places(stations, options, gauges["time"].values[[0, -1]] if "time" in gauges.dims else None)
+    options.note(
+        f"{listed.attrs['source']} lists several sites for {listing(ids[among])}. The one that covers most of the "
+        "readings was used."
+    )
+    return gauges.assign_coords(network.look_up(ids, listed, gauges.attrs["source"]).coords)
 
 
 def _stamped_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -177,39 +238,46 @@ def _stamped_alike(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     ]
 
 
-def _combine_as_they_are(parts: list[xr.Dataset], name: str) -> xr.Dataset:
+def _combine_as_they_are(parts: list[xr.Dataset], name: str, options: Options) -> xr.Dataset:
     units = {require_rain_unit(part["precip"].attrs["units"], part.attrs["source"]) for part in parts}
     if len(units) > 1:
         raise InputError(f"{name} have different units. Read each on its own, and pass the results as a list.")
-    gauges = network.combine(parts, name)
+    gauges = network.combine(parts, name, options)
     gauges["precip"].attrs = parts[0]["precip"].attrs
     return gauges
 
 
-def _timed(gauges: xr.Dataset, period: Any, label: str | None, zone: dt.tzinfo | None, shift: Any) -> xr.Dataset:
+def _timed(gauges: xr.Dataset, zone: dt.tzinfo | None, options: Options) -> xr.Dataset:
     """With the intervals of the source's own steps, where they are known."""
     times = gauges["time"].values if "time" in gauges.dims else None
-    if times is None and shift is not None:
+    if times is None and options.shift:
         raise InputError(f"{gauges.attrs['source']} has no times to shift. Leave the reader option shift out.")
-    moved = 0.0 if shift is None else periods.parse_duration(shift, "shift")
-    known, stated = intervals.carried(gauges), gauges.attrs.get("bounds_seconds")
     steps, timing = intervals.settle(
-        times, known, gauges.attrs, stated=stated, asked=period, label=label, zone=zone, shift=moved
+        times,
+        intervals.carried(gauges),
+        gauges.attrs,
+        stated=gauges.attrs.get("bounds_seconds"),
+        asked=options.period,
+        label=options.label,
+        zone=zone,
+        shift=options.shift,
     )
-    gauges = gauges.copy() if times is None else gauges.assign_coords(time=times + periods.span(moved))
+    gauges = gauges.copy() if times is None else gauges.assign_coords(time=times + periods.span(options.shift))
     gauges.attrs = {key: value for key, value in gauges.attrs.items() if not key.endswith("_seconds")} | timing
     return intervals.with_intervals(gauges, steps)
 
 
-def _in_mm(gauges: xr.Dataset) -> xr.Dataset:
-    """Totals in mm over the source's own steps."""
-    source, steps = gauges.attrs["source"], intervals.carried(gauges)
-    seconds = steps.seconds if steps else gauges.attrs.get("period_seconds")
-    factor = mm_per_step(require_rain_unit(gauges["precip"].attrs["units"], source), seconds, source)
+def _in_mm(gauges: xr.Dataset, hint: int, options: Options) -> xr.Dataset:
+    """The rain in mm of each of the source's own steps."""
+    steps, said = intervals.carried(gauges), gauges["precip"].attrs
+    period = gauges.attrs.get("period_seconds")
+    factor = options.mm_per_step(said["units"], steps.seconds if steps else None, period, gauges.attrs["source"])
     values = gauges["precip"].values
     if (factor != 1).any():
         values = np.round(values * (factor[:, None] if factor.ndim else factor), 10)
-    return gauges.assign(precip=(gauges["precip"].dims, values))
+    since = gauges[SINCE].values + periods.span(options.shift) if SINCE in gauges.coords else None
+    gauges = gauges.assign(precip=(gauges["precip"].dims, values)).drop_vars(SINCE, errors="ignore")
+    return gauges if options.tips and CHECKED in gauges.attrs else differenced(gauges, options, hint, since)
 
 
 def _refuse_mixed_periods(parts: list[xr.Dataset], period: Any) -> None:

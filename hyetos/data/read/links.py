@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hyetos.data.missing import ROUNDING_MM
 from hyetos.data.names import is_rain_name, listing, role_of, split_unit, words
 from hyetos.data.options import Options, parse_columns
 from hyetos.data.read.files import list_sources
@@ -14,7 +15,6 @@ from hyetos.data.read.gauges import close_source, open_source, read_gauges
 from hyetos.data.read.origins import as_record, files_of
 from hyetos.data.read.tables.cells import labels, numbers
 from hyetos.data.read.tables.table import Table
-from hyetos.data.units import ROUNDING_MM
 from hyetos.errors import InputError
 
 _AXIS, _END = "longitude|latitude|lon|lat|x|y", "0|1|2|a|b|start|end|from|to"

@@ -8,15 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from hyetos.data.crs import choose_crs, with_crs
+from hyetos.data.missing import FILLS, mask_fills
 from hyetos.data.names import listing
 from hyetos.data.options import Options
 from hyetos.data.sites import is_geographic
 from hyetos.data.time.intervals import EDGES, Intervals, carried, with_intervals
 from hyetos.data.time.parse import show
-from hyetos.data.units import FILLS, LENGTHS, mask_fills
+from hyetos.data.units import height_unit
 from hyetos.errors import InputError
 
 MAX_READINGS = 2**28  # steps times stations: 2 GiB
+_LONGEST_MOVE_M = 10_000
 RESERVED = {"station", "time", "x", "y", "elevation", "precip", "crs", "", *EDGES}
 
 
@@ -38,7 +40,7 @@ def make_places(
     named_lonlat: bool,
     crs: str,
     axis_unit: str = "",
-    height_unit: str = "",
+    unit_of_height: str = "",
 ) -> xr.Dataset:
     """One entry for each station. Coordinates that are unknown are NaN."""
     # In metres a fill value could be a real coordinate, but hardly on both axes at once.
@@ -49,7 +51,7 @@ def make_places(
         crs = choose_crs(x[~unknown], y[~unknown], named_lonlat, crs, source)
     others = dict(others)
     if "elevation" in others:
-        height = mask_fills(others.pop("elevation"), FILLS).astype(float) * LENGTHS.get(height_unit.lower(), 1)
+        height = mask_fills(others.pop("elevation"), FILLS).astype(float) * height_unit(unit_of_height, source)
         others = ({} if np.isnan(height).all() else {"elevation": height}) | others
     coords = {name: ("station", values) for name, values in ({"x": x, "y": y} | others).items()}
     places = xr.Dataset(coords={"station": station.astype(str), **coords}, attrs={"source": source})
@@ -57,19 +59,32 @@ def make_places(
 
 
 def one_place_each(
-    codes: np.ndarray, station: np.ndarray, x: np.ndarray, y: np.ndarray, degrees: bool, source: str
+    codes: np.ndarray,
+    station: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    times: np.ndarray | None,
+    degrees: bool,
+    source: str,
+    options: Options,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The place of each station, from rows that must agree on it but for rounding."""
-    rows = pd.DataFrame({"x": x, "y": y}).groupby(codes)
-    low, high = rows.min().to_numpy(), rows.max().to_numpy()
+    """The place of each station. Rows must agree on it but for rounding, or for a short move between their times."""
+    rows = pd.DataFrame({"x": x, "y": y, "time": 0 if times is None else times})
+    by_station = rows[["x", "y"]].groupby(codes)
+    low, high = by_station.min().to_numpy(copy=True), by_station.max().to_numpy()
     extent = np.nan_to_num(np.fmax.reduce(high) - np.fmin.reduce(low)).max()
     moved = (high - low > (1.1e-3 if degrees else 1e-4 * extent)).any(axis=1)
-    if moved.any():
-        first = moved.argmax()
-        raise InputError(
-            f"Station {str(station[first])!r} has conflicting coordinates in {source}: from ({low[first, 0]:.8g}, "
-            f"{low[first, 1]:.8g}) to ({high[first, 0]:.8g}, {high[first, 1]:.8g}). Give each place its own id."
-        )
+    if not moved.any():
+        return low[:, 0], low[:, 1]
+    reach = _LONGEST_MOVE_M / 111e3 if degrees else _LONGEST_MOVE_M if np.nanmax(np.abs(low)) > 1e5 else 0.05 * extent
+    for code, own in rows[moved[codes]].dropna().groupby(codes[moved[codes] & ~np.isnan(x + y)]):
+        if (high[code] - low[code]).max() > reach or own.drop_duplicates()["time"].duplicated().any():
+            raise InputError(
+                f"Station {str(station[code])!r} has conflicting coordinates in {source}: from ({low[code, 0]:.8g}, "
+                f"{low[code, 1]:.8g}) to ({high[code, 0]:.8g}, {high[code, 1]:.8g}). Give each place its own id."
+            )
+        low[code] = own.groupby(["x", "y"])["time"].agg(["size", "max"]).sort_values(["size", "max"]).index[-1]
+    options.note(f"Stations of {source} have moved, and are placed where they stood most: {listing(station[moved])}.")
     return low[:, 0], low[:, 1]
 
 
@@ -130,8 +145,19 @@ def look_up(station: np.ndarray, listed: xr.Dataset, source: str) -> xr.Dataset:
     return places.assign_coords(unknown).assign_attrs(source=source)
 
 
+def _at_null_island(gauges: xr.Dataset) -> np.ndarray:
+    """Stations at (0, 0), which stands for an unknown place if all the others are far from it."""
+    places = np.column_stack([gauges["x"].values, gauges["y"].values])
+    null = (places == 0).all(axis=1)
+    others = places[~null & np.isfinite(places).all(axis=1)]
+    if not null.any() or len(others) < 2:
+        return np.zeros_like(null)
+    far = max(np.ptp(others, axis=0).max(), 3 if is_geographic(gauges.attrs["crs"]) else 1e5)
+    return null & (np.hypot(*others.T).min() > far)
+
+
 def drop_unplaced(gauges: xr.Dataset, options: Options) -> xr.Dataset:
-    unplaced, source = np.isnan(gauges["x"].values), gauges.attrs["source"]
+    unplaced, source = np.isnan(gauges["x"].values) | _at_null_island(gauges), gauges.attrs["source"]
     if not unplaced.any():
         return gauges
     if unplaced.all():
@@ -142,7 +168,7 @@ def drop_unplaced(gauges: xr.Dataset, options: Options) -> xr.Dataset:
     return gauges.isel(station=~unplaced)
 
 
-def combine(parts: list[xr.Dataset], source: str) -> xr.Dataset:
+def combine(parts: list[xr.Dataset], source: str, options: Options) -> xr.Dataset:
     """Several files as one network: they may hold other stations, other times, or both."""
     first = parts[0]
     for part in parts[1:]:
@@ -151,17 +177,16 @@ def combine(parts: list[xr.Dataset], source: str) -> xr.Dataset:
             raise InputError(f"Only one of {pair} has times. Give both a column of times.")
         if any(part.attrs.get(key) != first.attrs.get(key) for key in ("crs", "axis_unit")):
             raise InputError(f"{pair} have different coordinate systems. Convert them to the same one.")
-    rows = pd.concat([part.drop_vars(["precip", "time", *EDGES], errors="ignore").to_dataframe() for part in parts])
+    timed = "time" in first.dims
+    rows = pd.concat([(part.drop_dims("time") if timed else part.drop_vars("precip")).to_dataframe() for part in parts])
     codes, distinct = pd.factorize(rows.index)
-    station = distinct.to_numpy(str)
-    x, y = one_place_each(
-        codes, station, rows["x"].to_numpy(), rows["y"].to_numpy(), is_geographic(first.attrs["crs"]), source
-    )
+    station, degrees = distinct.to_numpy(str), is_geographic(first.attrs["crs"])
+    when = np.concatenate([part["time"].values[:1].repeat(part.sizes["station"]) for part in parts]) if timed else None
+    x, y = one_place_each(codes, station, rows["x"].to_numpy(), rows["y"].to_numpy(), when, degrees, source, options)
     coords: dict[Any, Any] = {"station": station, "x": ("station", x), "y": ("station", y)}
     for name, column in rows.drop(columns=["x", "y"]).groupby(codes).first().items():
         numeric = pd.api.types.is_numeric_dtype(column)
         coords[name] = ("station", column.to_numpy() if numeric else column.fillna("").to_numpy(str))
-    timed = "time" in first.dims
     stamps = np.concatenate([part["time"].values for part in parts]) if timed else np.zeros(1)
     times, once = np.unique(stamps, return_index=True)
     check_size(times.size, station.size, source)

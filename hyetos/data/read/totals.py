@@ -51,7 +51,7 @@ def read_totals(source: Any, **options: Any) -> xr.Dataset:
     name = name_of_several(list(dict.fromkeys(gauges.attrs["source"] for gauges, _ in parts)))
     # Without readings, the parts cannot clash: only their places are joined.
     bare = [gauges.isel(time=0, drop=True) for gauges, _ in parts]
-    places = network.combine([one.assign(precip=one["precip"] * np.nan) for one in bare], name)
+    places = network.combine([one.assign(precip=one["precip"] * np.nan) for one in bare], name, Options())
     rows = pd.concat([rows for _, rows in parts]).drop_duplicates().sort_values(["station", START, END])
     _check_intervals(rows, name)
     places = places.drop_vars("precip").sortby("station")

@@ -9,8 +9,10 @@ import xarray as xr
 from hyetos.data.options import Options
 from hyetos.data.time import periods
 from hyetos.data.time.intervals import EDGES, Intervals
-from hyetos.data.time.parse import decode_times
+from hyetos.data.time.parse import decode_times, is_time_unit
 from hyetos.errors import InputError
+
+SINCE = "running_since"
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class TimeAxis:
     period: float | None = None
     label: str | None = None
     bounds: Intervals | None = None
+    since: np.ndarray | None = None  # when each of a series of running totals began
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return self.bounds.coords if self.bounds else {} if self.since is None else {SINCE: ("time", self.since)}
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -51,10 +58,10 @@ def bounded_axis(times: np.ndarray, dimension: str | None, start: np.ndarray, en
     # An end such as 23:59:59 means the next full minute.
     end = np.where((end - start) % periods.span(60) == periods.span(59), end + periods.SECOND, end)
     period, steps = period_between(start, end), np.unique(np.stack([start, end], axis=1).astype(np.int64), axis=0)
-    if ((steps[1:, 0] < steps[:-1, 1]) & ((period is None) | (steps[1:, 0] == steps[:-1, 0]))).any():
-        raise InputError(
-            f"The steps of {source} overlap and differ in length, as running totals do. Take the differences first."
-        )
+    if (steps[1:, 0] == steps[:-1, 0]).any():
+        return TimeAxis(end, dimension, label="end", since=start)
+    if period is None and (steps[1:, 0] < steps[:-1, 1]).any():
+        raise InputError(f"The steps of {source} overlap and differ in length. Keep those of one length.")
     if period is None:
         return TimeAxis(times, dimension)
     if period > periods.DAY:
@@ -97,6 +104,9 @@ def read_time_axis(data: xr.Dataset, name: str | None, source: str, options: Opt
     except InputError:
         edges = []  # the times themselves are sound
     if not edges:
+        if " since " not in (units := str(time.attrs.get("units"))) and is_time_unit(units):
+            at_noon = (times - times.astype("datetime64[D]") == periods.span(periods.DAY / 2)).all()
+            return TimeAxis(times, dimension, label="middle" if at_noon else None)
         return TimeAxis(times, dimension)
     if any("period_basis" in each.attrs for each in (data, *data.data_vars.values())):
         return TimeAxis(times, dimension, bounds=Intervals(*edges))  # read before: its attributes say what is stated

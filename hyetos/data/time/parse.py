@@ -1,9 +1,11 @@
 """Times as people and files write them, turned into naive UTC."""
 
+import calendar
 import datetime as dt
 import re
 import zoneinfo
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from hyetos.data.options import Options
 from hyetos.errors import InputError
 
 _YEARS = range(1700, 2201)
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _CLOCK = (
     r"(?:(?:t|,? +|_)(?P<hour>\d{1,2})(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
     r" ?(?P<half>am|pm)?)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?"
@@ -34,7 +36,7 @@ _NAT = np.datetime64("NaT", "ns")
 
 
 def parse_zone(name: str) -> dt.tzinfo:
-    if found := re.fullmatch(r"z|utc|gmt|(?:utc|gmt)? ?([+-])([01]?\d)(?::?([0-5]\d))?", name.lower()):
+    if found := re.fullmatch(r"z|utc?|gmt|(?:utc?|gmt)? ?([+-])([01]?\d)(?::?([0-5]\d))?", name.lower()):
         offset = dt.timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
         return dt.timezone(-offset if found[1] == "-" else offset)
     try:
@@ -63,6 +65,33 @@ def _day_comes_first(texts: list[str], source: str, dayfirst: bool | None) -> bo
     return True
 
 
+def full_year(year: int) -> int:
+    """Of the years that end in two given digits, the last one that does not lie well ahead."""
+    latest = dt.date.today().year + 1
+    return latest - (latest - year) % 100
+
+
+def day_of_year(year: int, day: int) -> str:
+    """The date, or text that is no date if the year has no such day."""
+    if year not in _YEARS or not 1 <= day <= 365 + calendar.isleap(year):
+        return f"day {day} of {year}"
+    return (dt.date(year, 1, 1) + dt.timedelta(day - 1)).isoformat()
+
+
+def _from_ordinals(texts: list[str], source: str, options: Options) -> list[str]:
+    """Dates for seven digits: a year and its day, or a year, a month and its dekad or pentad."""
+    found = [re.fullmatch(r"(\d{4})-?(\d\d)(\d)", text) for text in takewhile(lambda text: len(text) <= 8, texts)]
+    if not texts or len(found) < len(texts) or not all(found):
+        return texts
+    years, months, parts = np.array([one.groups() for one in found if one], int).T
+    in_parts = "-" not in texts[0] and 1 <= months.min() <= months.max() <= 12 and 1 <= parts.min() <= parts.max() <= 6
+    if in_parts and (parts.max() <= 3 or np.ptp(months)):
+        name, days = ("dekad", 10) if parts.max() <= 3 else ("pentad", 5)
+        options.note(f"Times such as {texts[0]} in {source} were read as a year, a month and its {name}.")
+        return [f"{y}-{m}-{1 + days * (part - 1)}" for y, m, part in zip(years, months, parts, strict=True)]
+    return [day_of_year(int(year), int(day)) for year, day in zip(years, 10 * months + parts, strict=True)]
+
+
 def _parse_one(text: str, dayfirst: bool) -> dt.datetime:
     found = next(filter(None, (form.fullmatch(text) for form in (*_FORMS, _YEAR_LAST))), None)
     if found is None:
@@ -72,13 +101,13 @@ def _parse_one(text: str, dayfirst: bool) -> dt.datetime:
         parts["day"], parts["month"] = (parts["a"], parts["b"]) if dayfirst else (parts["b"], parts["a"])
     year, month, hour = int(parts["year"]), parts.get("month", "1"), int(parts.get("hour", 0))
     if len(parts["year"]) == 2:
-        year += 2000 if year < 69 else 1900
+        year = full_year(year)
     minute, second = int(parts.get("minute", 0)), float(parts.get("second", "0").replace(",", "."))
     if "half" in parts:
         hour = hour % 12 + 12 * (parts["half"] == "pm")
     if year not in _YEARS or minute > 59 or second >= 61 or hour * 60 + minute > 24 * 60:
         raise ValueError(text)
-    number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+    number = int(month) if month.isdigit() else MONTHS.index(month[:3]) + 1
     zone = parse_zone(parts["zone"]) if "zone" in parts else None
     day = dt.datetime(year, number, int(parts.get("day", 1)), tzinfo=zone)
     return day + dt.timedelta(hours=hour, minutes=minute, seconds=round(second))
@@ -147,6 +176,7 @@ def parse_times(
         return _localize(index, source, options, series).round("s").to_numpy("datetime64[ns]")
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     texts = [re.sub(r"^(\d{8,})\.0$", r"\1", as_text(value).lower()) for value in distinct]
+    texts = _from_ordinals(texts, source, options)
     dayfirst = _day_comes_first(texts, source, options.dayfirst)
     stamps: dict[bool, dict[int, dt.datetime]] = {False: {}, True: {}}
     for code, text in enumerate(texts):
@@ -177,43 +207,48 @@ def parse_times(
     return result
 
 
+def is_time_unit(units: str) -> bool:
+    return bool(re.search(r" since | as %Y|^julian_day", units))
+
+
+def _from_numbers(numbers: np.ndarray, units: str, kind: str) -> np.ndarray:
+    if units.startswith("julian_day"):
+        return pd.to_datetime(numbers, unit="D", origin="julian").to_numpy()
+    if " as %Y" in units:  # CDO's absolute times
+        days = pd.to_datetime(numbers.astype(int).astype(str), format=units.partition(" as ")[2].removesuffix(".%f"))
+        return (days + pd.to_timedelta(numbers % 1 * units.startswith("day"), "D")).round("s").to_numpy()
+    if units.startswith(("month", "year")):
+        origin = pd.Timestamp(units.partition(" since ")[2]).to_datetime64().astype("datetime64[M]")
+        months = np.floor(numbers * (12 if units.startswith("year") else 1) + 1e-3).astype(int)
+        return (origin + months.astype("timedelta64[M]")).astype("datetime64[s]")
+    # IMERG says "julian" for ordinary dates; from 1901 to 2099 the two calendars count days alike.
+    cf = {"units": units, "calendar": "standard" if kind == "julian" else kind}
+    return xr.decode_cf(xr.Dataset({"stamp": ("step", numbers, cf)}))["stamp"].values
+
+
 def decode_times(values: np.ndarray, attrs: dict[Any, Any], source: str, options: Options) -> np.ndarray:
     """The times of an array variable, whether xarray has decoded them or not."""
     units, flat = str(attrs.get("units", "")), np.ravel(values)
-    if flat.dtype.kind in "iuf" and " since " in units:
-        calendar = str(attrs.get("calendar", "standard")).lower()
-        # IMERG says "julian" for ordinary dates; from 1901 to 2099 the two calendars count days alike.
-        cf = {"units": units, "calendar": "standard" if calendar == "julian" else calendar}
+    if flat.dtype.kind in "iuf" and is_time_unit(units):
         try:
-            if units.startswith("months"):
-                origin = pd.Timestamp(units.partition(" since ")[2]).to_datetime64().astype("datetime64[M]")
-                flat = (origin + np.floor(flat).astype(int).astype("timedelta64[M]")).astype("datetime64[s]")
-            else:
-                flat = xr.decode_cf(xr.Dataset({"stamp": ("step", flat, cf)}))["stamp"].values
-        except (ValueError, OverflowError, ImportError) as error:
+            flat = _from_numbers(flat, units, str(attrs.get("calendar", "standard")).lower())
+        except (ValueError, OverflowError) as error:
             raise InputError(
-                f"The times of {source} ({units!r}, calendar {calendar!r}) cannot be decoded. Convert them to "
-                "the standard calendar."
+                f"The times of {source} ({units!r}, calendar {attrs.get('calendar', 'standard')!r}) cannot be "
+                "decoded. Convert them to the standard calendar."
             ) from error
+    if flat.size and (kind := getattr(flat[0], "calendar", None)):
+        # A month of 30 days can stand for a real one, but its days cannot.
+        daily = flat.size > 1 and abs(flat[1] - flat[0]).days < 28
+        if (kind == "360_day" and daily) or any(t.day > calendar.monthrange(t.year, t.month)[1] for t in flat):
+            raise InputError(
+                f"{source} has the calendar {kind!r}, whose days are not the real ones. Sum it to months, or "
+                "convert it with xarray's convert_calendar('standard', align_on='year')."
+            )
     times = parse_times(flat, source, options)
     if np.isnat(times).any():
         raise InputError(f"{source} has a step without a time. Remove it or give it one.")
     return times.reshape(np.shape(values))
-
-
-def time_in_name(name: str) -> np.datetime64 | None:
-    """The date, and the time if any, in a name such as chirps-v2.0.2000.01.04 or rw_202108230950."""
-    found = re.search(
-        r"(?<!\d)((?:19|20)\d\d)([-._]?)(\d\d)\2(\d\d)(?:(?:[-_T.]|-S)?(\d\d)(?:[-:_]?(\d\d)(?::?\d\d)?)?)?(?!\d)",
-        name,
-    )
-    if found is None:
-        return None
-    year, _, month, day, hour, minute = found.groups("00")
-    try:
-        return np.datetime64(f"{year}-{month}-{day}T{hour}:{minute}", "ns")
-    except ValueError:
-        return None
 
 
 def show(time: Any) -> str:

@@ -142,7 +142,7 @@ def to_period[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any, disjoin
     if step is None:
         raise InputError(
             f"The times of {source} are too few or too irregular to tell its step, so it cannot be summed to "
-            f"{period}. Put it on a regular time axis first."
+            f"{period}. Put it on a regular time axis or, for a gauge's tip log, give the reader option tips=true."
         )
     if step > length or steps is None:
         raise InputError(

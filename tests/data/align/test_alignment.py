@@ -133,7 +133,7 @@ def test_totals_far_apart_suggest_other_units(factor):
 def test_other_notes():
     run(GAUGES.where(GAUGES.station != "a"), note="96 of 1,152 readings")
     run(GAUGES.assign_coords(lon=GAUGES.lon.where(GAUGES.station != "c", 9)), note="1 of 12 gauges lie outside")
-    run(GAUGES.where(GAUGES.precip < GAUGES.precip.max(), 999.9), None, note="world record")
+    run(GAUGES.where(GAUGES.precip < GAUGES.precip.max(), 987.6), None, note="world record")
 
 
 def test_dry_inputs_raise_no_alarm():

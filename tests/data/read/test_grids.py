@@ -161,7 +161,7 @@ def test_bounds_state_the_period_of_a_single_step():
         (clean().expand_dims(member=2), "2 maps along 'member'"),
         (clean().isel(time=[0, 1, 1]), "2020-03-02 twice"),
         (clean().isel(time=[]), "no steps"),
-        (clean().drop_vars(["lon", "lat"]), "no one-dimensional coordinates"),
+        (clean().drop_vars(["lon", "lat"]), "no coordinates"),
         (clean().assign_coords(lat=LAT + 100), "swapped"),
         ([clean()[:1], clean()[1:, 1:]], "different grids"),
         (RAIN, "Cannot read a ndarray"),

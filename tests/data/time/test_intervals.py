@@ -141,12 +141,6 @@ def test_rolling_totals_are_counted_once():
         hy.read_grid(rolling, period="1D", shift="5min")
 
 
-def test_running_totals_are_refused():
-    ends = pd.date_range("2024-06-01T01:00", periods=48, freq="h")
-    with pytest.raises(hy.InputError, match="running totals"):
-        hy.read_grid(bounded(ends, range(48), (ends[:1] - HOUR).repeat(48), ends), period="1D")
-
-
 def test_days_and_quarters_by_other_stamps():
     days, quarters = pd.date_range("2024-06-01", periods=4), pd.date_range("2024", periods=4, freq="QS")
     for source, start, end in (

@@ -1,13 +1,16 @@
-"""Station files of the Deutscher Wetterdienst's Climate Data Center."""
+"""Station files of the Deutscher Wetterdienst's Climate Data Center, by its descriptions of the data sets."""
 
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from hyetos.data.options import Options
-from hyetos.data.read.files import file_format, reading
+from hyetos.data.read.agencies.layout import Layout
+from hyetos.data.read.files import check_unpacked_size, file_format, reading
+from hyetos.data.read.tables.cells import labels
 from hyetos.data.read.tables.table import Table, decode, parse_text
 from hyetos.errors import InputError
 
@@ -34,6 +37,7 @@ def read_archive(path: Path, options: Options) -> Table | None:
     """The readings in a station's zip archive, at the station's latest place; None for other files."""
     if file_format(path) != "zip":
         return None
+    check_unpacked_size(path, "zip")
     with reading(path.name), zipfile.ZipFile(path) as archive:
         names = archive.namelist()
         if "[Content_Types].xml" in names:  # a spreadsheet
@@ -53,3 +57,15 @@ def read_archive(path: Path, options: Options) -> Table | None:
                 options.note(f"The station of {path.name} has moved. Its place since {since} is used throughout.")
     table.frame = frame
     return table
+
+
+def _in_utc(table: Table, options: Options) -> tuple[Table, Options]:
+    """Data by the minute or by ten minutes are in MEZ before 2000, and in UTC since."""
+    early = labels(table.frame["MESS_DATUM"]) < "2000"
+    if options.timezone or not early.any():
+        return table, options
+    options.note(f"The times of {table.source} before 2000 are in MEZ, and were converted to UTC.")
+    return replace(table, frame=table.frame.assign(timezone=np.where(early, "+01:00", "+00:00"))), options
+
+
+LAYOUTS = [Layout("DWD", {"precip": "RWS_10|RS_0[15]"}, {"MESS_DATUM": r"\d{12}"}, prepare=_in_utc)]

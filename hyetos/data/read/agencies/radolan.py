@@ -1,6 +1,5 @@
-"""RADOLAN radar composites of the Deutscher Wetterdienst."""
+"""RADOLAN radar composites of the Deutscher Wetterdienst (its "Kompositformat" description, version 2.5)."""
 
-import gzip
 import re
 from functools import partial
 from pathlib import Path
@@ -20,12 +19,38 @@ SPHERE = f"{_PROJECTION} +R=6370040 +units=m"
 _ELLIPSOID = f"{_PROJECTION} +ellps=WGS84 +units=m"  # from format version 5
 _CORNER_KM = (-523.4622, -4658.6447)  # south-west corner of the national grid on the sphere
 _REFLECTIVITY = ("RX", "WX", "EX", "WN", "PG", "PC")
+_NOT_RAIN = {"RE": "the share of solid precipitation", "FS": "snow", "FQ": "snow", "WW": "warning levels"}
+_NOT_RAIN |= dict.fromkeys(_REFLECTIVITY, "reflectivity")
+_SECONDS = {"RY": 300.0, "YW": 300.0, "RZ": 300.0, "RW": 3600.0, "RH": 3600.0, "RQ": 3600.0, "SF": 86400.0}
+_WEEKS = ("W1", "W2", "W3", "W4")  # their interval counts tens of minutes
 _HEADER = re.compile(rb"[A-Z][A-Z0-9]\d{15}BY")
 
 
-def is_composite(path: Path, compressed: bool) -> bool:
-    with reading(path.name), gzip.open(path) if compressed else path.open("rb") as file:
-        return bool(_HEADER.match(file.read(32)))
+def is_composite(start: bytes) -> bool:
+    return bool(_HEADER.match(start))
+
+
+def _check_product(product: str, source: str) -> None:
+    if product in _NOT_RAIN:
+        raise InputError(f"{source} holds {_NOT_RAIN[product]}, not rain. Use a product such as RW, RY, YW or SF.")
+
+
+def attributes(data: xr.Dataset, name: str, source: str) -> dict[str, Any]:
+    """Of a composite that wradlib opened: it holds rates, and names only its product."""
+    if "radarid" not in data.attrs:
+        return {}
+    _check_product(name, source)
+    return {"period_seconds": _SECONDS[name], "period_basis": "spacing"} if name in _SECONDS else {}
+
+
+def ascii_attributes(name: str, west: float, south: float, size: float, whole: bool) -> dict[str, Any]:
+    """Of an ESRI ASCII grid without a CRS, if it starts at the national grid's corner."""
+    if size != 1000 or np.abs(np.array([west, south]) - 1000 * np.array(_CORNER_KM)).max() > 2:
+        return {}
+    attrs: dict[str, Any] = {"crs": SPHERE}
+    if whole and (found := re.match(r"(RW|SF)[-_]\d{8}", name)):
+        attrs |= {"units": "0.1mm", "period_seconds": _SECONDS[found[1]], "time_label": "end"}
+    return attrs
 
 
 def _wradlib(path: Path) -> Any:
@@ -44,8 +69,7 @@ def open_composite(path: Path) -> xr.Dataset:
     with reading(path.name):
         with wradlib.io.radolan.get_radolan_filehandle(str(path)) as file:
             header = wradlib.io.radolan.parse_dwd_composite_header(wradlib.io.radolan.read_radolan_header(file))
-        if header["producttype"] in _REFLECTIVITY:
-            raise InputError(f"{path.name} holds reflectivity, not rain. Use a product such as RW, RY, YW or SF.")
+        _check_product(header["producttype"], path.name)
         on_sphere = header.get("formatversion", 3) < 5
         crs = parse_crs(SPHERE if on_sphere else _ELLIPSOID)
         x, y = wradlib.georef.get_radolan_coordinates(header["nrow"], header["ncol"], mode="center", crs="trig")
@@ -53,8 +77,11 @@ def open_composite(path: Path) -> xr.Dataset:
         if not on_sphere:
             x, y = _centred_on_ellipsoid(x, y, crs)
         time = np.array([header["datetime"].replace(tzinfo=None)], "datetime64[ns]")
-    attrs = {"units": "mm", "crs": crs, "period_seconds": float(header["intervalseconds"])}
-    if header["intervalseconds"] >= 3600:
+        time += np.timedelta64(header.get("predictiontime", 0), "m")
+    seconds = float(header["intervalseconds"])
+    seconds *= 10 if header["producttype"] in _WEEKS and seconds < 7 * 86400 else 1
+    attrs = {"units": "mm", "crs": crs, "period_seconds": seconds}
+    if seconds >= 3600:
         attrs["time_label"] = "end"
     return lazy_grid(partial(_read_cells, path.resolve()), time, y, x, np.float32, "precip", attrs).to_dataset()
 

@@ -1,15 +1,17 @@
 """The two horizontal axes of a grid: which they are, their order and their CRS."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from hyetos.data.crs import choose_crs, declared_crs, metres_per_unit, parse_crs
+from hyetos.data.crs import choose_crs, declared_crs, in_degree_range, metres_per_unit, parse_crs
 from hyetos.data.names import listing, role_of
 from hyetos.data.read.agencies import radolan
+from hyetos.data.read.grids.curved import Resampling, resample
 from hyetos.data.sites import LONLAT, is_geographic, transform
-from hyetos.data.units import LENGTHS
+from hyetos.data.units import length_unit
 from hyetos.errors import InputError
 
 
@@ -25,6 +27,8 @@ class Axes:
     rows: np.ndarray
     crs: str
     unit: str
+    resampling: Resampling | None = None
+    has_lonlat: bool = False
 
     def matches(self, other: "Axes") -> bool:
         return self.crs == other.crs and all(
@@ -47,6 +51,8 @@ def axis_role(name: object, variable: xr.Variable) -> str | None:
 def _coordinates(data: xr.Dataset, grid: xr.DataArray, ndim: int) -> dict[str, xr.Variable]:
     found: dict[str, xr.Variable] = {}
     for name, variable in data.variables.items():
+        if ndim == 2 and variable.ndim == 3 and role_of(name) in ("lon", "lat"):
+            variable = variable[0]  # WRF repeats them at every step
         usable = variable.ndim == ndim and set(variable.dims) <= set(grid.dims) and variable.dtype.kind in "iuf"
         if usable and (role := axis_role(name, variable)):
             found.setdefault(role, variable)
@@ -95,37 +101,64 @@ def _unwrap(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return east, order
 
 
-def _unit_by_lonlat(x: xr.Variable, y: xr.Variable, lonlat: dict[str, xr.Variable], crs: str) -> str:
-    """ "km" if the file's own longitudes and latitudes show that axes without units are in km."""
-    corner = {x.dims[0]: 0, y.dims[0]: 0}
-    lon, lat = (np.array([float(lonlat[role].isel(corner))]) for role in ("lon", "lat"))
-    place = np.ravel(transform(lon, lat, LONLAT, crs)) * metres_per_unit(crs)
-    given = np.array([float(x[0]), float(y[0])])
-    return "km" if np.hypot(*(1000 * given - place)) < 0.1 * np.hypot(*(given - place)) else ""
+def _unit_by_lonlat(x: xr.Variable, y: xr.Variable, lonlat: dict[str, xr.Variable], crs: str) -> str | None:
+    """The unit in which the axes lead to the file's own longitudes and latitudes; None if neither m nor km does."""
+    corners = {x.dims[0]: [0, -1], y.dims[0]: [0, -1]}
+    lon, lat = (np.diagonal(lonlat[role].isel(corners).values) for role in ("lon", "lat"))
+    if not (np.abs(lat) <= 90).all():
+        return ""
+    places, given = np.array(transform(lon, lat, LONLAT, crs)), np.array([x.values[[0, -1]], y.values[[0, -1]]], float)
+    if is_geographic(crs):
+        places[0] += 360 * np.round((given[0] - places[0]) / 360)
+    scales = {"": 1.0} if is_geographic(crs) else {"": 1.0, "km": 1000 / metres_per_unit(crs)}
+    errors = {unit: np.abs(scale * given - places).max() for unit, scale in scales.items()}
+    best = min(errors, key=lambda unit: errors[unit])
+    return best if errors[best] <= 0.5 * np.hypot(*np.diff(places).ravel()) + 0.01 * np.abs(places).max() else None
+
+
+def _resampled(lonlat: dict[str, xr.Variable], source: str) -> Axes:
+    lon = lonlat["lon"]
+    found = resample(lon.values, lonlat["lat"].transpose(*lon.dims).values, source)
+    columns, rows = np.arange(found.lon.size), np.arange(found.lat.size)
+    return Axes(str(lon.dims[1]), str(lon.dims[0]), found.lon, found.lat, columns, rows, LONLAT, "", found)
+
+
+def _says_nothing(east: xr.Variable, north: xr.Variable) -> bool:
+    """Whether axes without a CRS only count cells, or could be taken for degrees."""
+    counts = all(axis.values.min() in (0, 1) and np.ptp(axis.values) == axis.size - 1 for axis in (east, north))
+    return counts or (in_degree_range(east.values, north.values) and not length_unit(str(east.attrs.get("units"))))
 
 
 def find_axes(data: xr.Dataset, grid: xr.DataArray, crs: str, source: str) -> Axes:
     """The axes of one variable. `crs` serves if the source declares none."""
-    declared = declared_crs(data, grid)
     pair, curved = _pair(_coordinates(data, grid, 1)), _coordinates(data, grid, 2)
-    has_lonlat = {"lon", "lat"} <= curved.keys()
+    unit = str((pair and pair[0].attrs.get("units")) or grid.attrs.get("axis_unit", "")).lower()
+    declared, has_lonlat = declared_crs(data, grid, unit), {"lon", "lat"} <= curved.keys()
     if has_lonlat and not (pair and (declared or pair[2])):
         pair = _pair(_separable(curved["lon"], curved["lat"])) or pair
     if pair is None:
-        raise InputError(
-            f"{source} has no one-dimensional coordinates (lon and lat, or x and y) along {listing(grid.dims)}. "
-            "Add them, or resample a curved or rotated grid to a regular one."
-        )
+        if has_lonlat:
+            return _resampled(curved, source)
+        raise InputError(f"{source} has no coordinates (lon and lat, or x and y) along {listing(grid.dims)}. Add them.")
     east, north, degrees = pair
     x, y = _centres(east, source), _centres(north, source)
-    unit = str(east.attrs.get("units") or grid.attrs.get("axis_unit", "")).lower()
     if not declared and not degrees and (centres := radolan.recognise_axes(x, y)):
         (x, y), declared, unit = centres, parse_crs(radolan.SPHERE), "m"
+    if unit.startswith("rad") and (found := re.search(r'"Satellite Height",([\d.]+)', declared)):
+        x, y, unit = x * float(found[1]), y * float(found[1]), "m"  # a geostationary satellite's scan angles
+    if has_lonlat and not degrees:
+        given = declared or crs
+        fitting = _unit_by_lonlat(east, north, curved, given) if given else None
+        # Nothing straight in degrees has curved longitudes, unless its pole is rotated.
+        if given == LONLAT or (not declared and fitting is None and (crs or _says_nothing(east, north))):
+            if not (straight := _pair(_separable(curved["lon"], curved["lat"]))):
+                return _resampled(curved, source)
+            (east, north, degrees), declared = straight, LONLAT
+            x, y = _centres(east, source), _centres(north, source)
+        unit = unit if length_unit(unit) else fitting or ""
     crs = choose_crs(x, y, degrees, declared or crs, source)
-    if has_lonlat and crs and not is_geographic(crs) and unit not in LENGTHS:
-        unit = _unit_by_lonlat(east, north, curved, crs)
     x, columns = _unwrap(x) if is_geographic(crs) else (np.sort(x), np.argsort(x))
     y, rows = np.sort(y), np.argsort(y)
     if (np.diff(x) == 0).any() or (np.diff(y) == 0).any():
         raise InputError(f"{source} repeats a coordinate along one of its axes. Remove the duplicate cells.")
-    return Axes(str(east.dims[0]), str(north.dims[0]), x, y, columns, rows, crs, unit)
+    return Axes(str(east.dims[0]), str(north.dims[0]), x, y, columns, rows, crs, unit, None, has_lonlat)

@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hyetos.data.names import words
 from hyetos.data.options import Options
 from hyetos.data.read.tables.table import Table
 from hyetos.data.time.parse import as_text
 from hyetos.errors import InputError
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "missing", "m", "-", "--", "---", "."}
-_TRACE = {"t", "tr", "trace"}
+_BLANKS |= {"nd", "n.d.", "n/d", "s/d", "s/i", "mq", "nodata", "no data", "///", "***", "****", "*****", "unknown"}
+_TRACE = {"t", "tr", "tr.", "trace", "traza", "trazas", "ip", "spur", "<0.1", "<0,1", "<0.05", "<0.01"}
+_ANGLE = re.compile(
+    r"(?P<before>[-+nsewo]?) ?(?P<degrees>\d{1,3}(?:[.,]\d+)?)(?:(?:[°o:] ?| )(?P<minutes>[0-5]?\d(?:[.,]\d+)?)"
+    r"(?:(?:['′:] ?| )(?P<seconds>[0-5]?\d(?:[.,]\d+)?))?)?[°'′\"” ]*(?P<after>[nsewo]?)"
+)
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal mark, or a thousands mark?
 _WRITTEN_WITH = {
@@ -50,6 +56,26 @@ def _decide_mark(table: Table, texts: list[str], position: int, large: bool, opt
     return marks.pop() if len(marks) == 1 else None
 
 
+def is_negative_side(side: str, column: str, source: str) -> bool:
+    """Whether a hemisphere is west or south. "O" is west in the Romance languages, and east in German."""
+    side = re.sub(r"^(°|deg[a-z]*)[ _]?", "", side.lower())
+    if side == "o" and not words(column).startswith(("longitud", "lange", "laenge")):
+        raise InputError(f"'O' in column {column!r} of {source} could be east or west. Write E or W.")
+    if side == "o":
+        return words(column).startswith("longitud")
+    return bool(re.fullmatch(r"-|w|west|oeste|ouest|s|south|su[rdl]", side))
+
+
+def _degrees(text: str, column: str, source: str) -> float | None:
+    """From degrees, minutes and seconds, or from degrees with a hemisphere; None for any other text."""
+    found = _ANGLE.fullmatch(text)
+    if found is None or any(form.fullmatch(text) for form in _WRITTEN_WITH.values()):
+        return None
+    parts = [float((found[part] or "0").replace(",", ".")) for part in ("degrees", "minutes", "seconds")]
+    negative = any(is_negative_side(found[side], column, source) for side in ("before", "after"))
+    return round(float(np.dot(parts, [1, 1 / 60, 1 / 3600])), 9) * (-1 if negative else 1)
+
+
 def numbers(table: Table, column: str, options: Options, role: str = "") -> np.ndarray:
     """A column as floats, NaN where it is blank. A trace of rain is zero."""
     cells = table.frame[column]
@@ -67,6 +93,9 @@ def numbers(table: Table, column: str, options: Options, role: str = "") -> np.n
 
     for code, text in enumerate(texts):
         if not text:
+            continue
+        if role in ("lon", "lat") and (angle := _degrees(text, column, table.source)) is not None:
+            values[code] = angle
             continue
         mark = "." if _WRITTEN_WITH["."].fullmatch(text) else ","
         if _EITHER.fullmatch(text) and isinstance(distinct[code], str):
@@ -89,6 +118,11 @@ def labels(cells: Any) -> np.ndarray:
     """Cells as text, "" where they are blank."""
     codes, distinct = pd.factorize(pd.Series(cells), use_na_sentinel=False)
     return np.array([as_text(value) for value in distinct], object)[codes]
+
+
+def matching(cells: Any, pattern: str) -> np.ndarray:
+    codes, distinct = pd.factorize(pd.Series(cells), use_na_sentinel=False)
+    return np.array([bool(re.fullmatch(pattern, as_text(value))) for value in distinct], bool)[codes]
 
 
 def numbers_or_labels(cells: np.ndarray, delimiter: str) -> np.ndarray:

@@ -1,116 +1,32 @@
-"""Gauges from tables: a row for each reading, a column for each station, or a column for each date."""
+"""Gauges from tables, with a row for each reading or a column for each station."""
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hyetos.data.names import is_rate_name, is_zone, listing, role_of, split_unit, words
+from hyetos.data.missing import FILLS, mask_fills
+from hyetos.data.names import is_id_name, listing, role_of, split_unit, with_role, words
 from hyetos.data.options import Options
-from hyetos.data.read import network
+from hyetos.data.read import network, tips
 from hyetos.data.read.columns import coordinate_names, find_rain, find_roles, refuse_no_coordinates, refuse_no_rain
-from hyetos.data.read.tables.cells import labels, numbers, numbers_or_labels
+from hyetos.data.read.tables import preamble
+from hyetos.data.read.tables.cells import is_negative_side, labels, matching, numbers, numbers_or_labels
+from hyetos.data.read.tables.rain import rain_rows, rain_units, rain_values, without_long_totals, without_rejected
+from hyetos.data.read.tables.spread_out import as_rows
 from hyetos.data.read.tables.table import Table
+from hyetos.data.read.tables.times import DATE_LIKE, TIME_ROLES, row_times, time_cells, with_date_named_data
 from hyetos.data.time.axis import bounded_axis
 from hyetos.data.time.intervals import EDGES
 from hyetos.data.time.parse import parse_times
-from hyetos.data.units import FILLS, RAIN_FILLS, mask_fills, refuse_negative, refuse_rate_without_units
+from hyetos.data.time.periods import DAY, HOUR, SECOND
+from hyetos.data.time.running import CHECKED
 from hyetos.errors import InputError
 
-_DATE_LIKE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?.*|\d\d?[-/.]\d\d?[-/.]\d{4}.*|(19|20)\d{6}(\d\d){0,2}")
-_TIME_ROLES = {"time", "date", "year", "month", "day", "hour", "minute"}
-
-
-def _clock(cells: np.ndarray) -> np.ndarray:
-    """Times of day from 13:50, from 1350 or, if no number is above 24, from 13."""
-    hours = all(int(text) <= 24 for text in set(cells) if text.isdigit())
-    texts = {text: text.zfill(2 if hours else 4) if text.isdigit() else text for text in set(cells)}
-    return np.array([texts[text] for text in cells], object)
-
-
-def _time_cells(table: Table, roles: dict[str, str]) -> pd.Series | np.ndarray | None:
-    """Each row's time, put together from as many columns as it takes."""
-
-    def part(role: str) -> np.ndarray:
-        return labels(table.frame[roles[role]])
-
-    def is_whole_time(role: str) -> bool:
-        sample = labels(table.frame[roles[role]].iloc[:50]) if role in roles else ()
-        return any(_DATE_LIKE.fullmatch(text) for text in sample)
-
-    if is_whole_time("time") or roles.keys() & _TIME_ROLES == {"time"}:
-        if "hour" not in roles or any(len(text.removesuffix("T00:00:00")) > 10 for text in set(part("time"))):
-            return table.frame[roles["time"]]
-        roles = {role: name for role, name in roles.items() if role != "time"} | {"date": roles["time"]}
-    if whole := "date" if "date" in roles else next(filter(is_whole_time, ("day", "hour")), None):
-        date = np.array([text.removesuffix("T00:00:00") for text in part(whole)], object)
-        if not ({"time", "hour"} - {whole}) & roles.keys() or any(":" in text for text in date):
-            return table.frame[roles[whole]]
-    elif "year" in roles and ("month" in roles or "day" not in roles):
-        date = part("year")
-        for role in ("month", "day"):
-            date = date + "-" + (part(role) if role in roles else "1")
-    elif "month" in roles and re.fullmatch(r"\d{4}[-/]?\d\d.*", part("month")[0]):
-        return table.frame[roles["month"]]
-    else:
-        return table.frame[roles["time"]] if "time" in roles else None
-    if "time" in roles:
-        clock = _clock(part("time"))
-    elif "minute" in roles and "hour" in roles:
-        clock = part("hour") + ":" + np.array([text.zfill(2) for text in part("minute")], object)
-    elif "hour" in roles:
-        clock = _clock(part("hour"))
-    else:
-        return date
-    return date + " " + clock
-
-
-def _row_times(table: Table, roles: dict[str, str], options: Options) -> np.ndarray | None:
-    cells = _time_cells(table, roles)
-    if cells is None:
-        return None
-    zone = next((table.unit(roles[role]) for role in ("time", "date", "hour") if role in roles), "")
-    if is_zone(zone) and not options.timezone:
-        if zone.lower().startswith(("utc", "gmt")):
-            options = replace(options, timezone=zone)
-        elif not re.search(r"(Z|[+-]\d\d:?\d\d)$", labels(cells[:1])[0]):
-            raise InputError(
-                f"The times of {table.source} are marked {zone!r}, not UTC. Give the reader option timezone, "
-                "such as timezone=Europe/Berlin or timezone=+01:00."
-            )
-    keys = [roles["station"]] if "station" in roles else list((coordinate_names(roles) or ())[:2])
-    series = None
-    if options.timezone and keys:
-        series = pd.MultiIndex.from_arrays([labels(table.frame[key]) for key in keys]).factorize()[0]
-    times = parse_times(cells, table.source, options, table.where, series)
-    if np.isnat(times).any():
-        raise InputError(
-            f"There is no time in {table.where(int(np.isnat(times).argmax()))}. Fill it in or remove the row."
-        )
-    return times
-
-
-def _rain(table: Table, column: str, options: Options) -> np.ndarray:
-    values = mask_fills(numbers(table, column, options, "precip"), RAIN_FILLS + options.missing)
-    if (values < 0).any():
-        row = int(np.argmax(values < 0))
-        raise refuse_negative(values[row], f"Column {column!r} in {table.where(row)}")
-    return values
-
-
-def _rain_units(table: Table, column: str, roles: dict[str, str], options: Options) -> str:
-    if options.units:
-        return options.units
-    if "units" in roles and not table.unit(column):
-        units = sorted(set(labels(table.frame[roles["units"]])) - {""})
-        if len(units) > 1:
-            raise InputError(f"{table.source} mixes the units {listing(units)}. Keep only the rain, in one unit.")
-        return units[0] if units else ""
-    if is_rate_name(column) and not table.unit(column):
-        raise refuse_rate_without_units(column, table.source)
-    return table.unit(column)
+MOVED = "moved_stations"  # an attribute of a list of stations, with an id on each line
 
 
 def _identify(
@@ -149,8 +65,23 @@ def _constant_columns(table: Table, used: set[str], codes: np.ndarray) -> dict[s
     return found
 
 
+def _note_numbering(others: dict[str, np.ndarray], count: int, source: str, options: Options) -> None:
+    """Say so if stations are numbered although a column tells them apart."""
+    ids = [name for name, cells in others.items() if is_id_name(name) or (cells.dtype.kind == "U" and count > 2)]
+    if count > 1 and (ids := [name for name in ids if np.unique(others[name]).size == count]):
+        options.note(
+            f"The stations of {source} were numbered from 1. To keep its own ids, give the reader option "
+            f"columns=station:{ids[0]}."
+        )
+
+
 def _places(
-    table: Table, roles: dict[str, str], codes: np.ndarray, station: np.ndarray, options: Options
+    table: Table,
+    roles: dict[str, str],
+    codes: np.ndarray,
+    station: np.ndarray,
+    times: np.ndarray | None,
+    options: Options,
 ) -> xr.Dataset:
     axes = coordinate_names(roles)
     if axes is None:
@@ -159,9 +90,16 @@ def _places(
     x, y = (numbers(table, axis, options, "lon" if degrees else "x") for axis in (east, north))
     if degrees:
         x, y = mask_fills(x, FILLS), mask_fills(y, FILLS)
-    x, y = network.one_place_each(codes, station, x, y, degrees, table.source)
-    x, y = _signed(x, table.unit(east), "w(est)?"), _signed(y, table.unit(north), "s(outh)?")
-    others = _constant_columns(table, set(roles.values()), codes)
+    x, y = network.one_place_each(codes, station, x, y, times, degrees, table.source, options)
+    if degrees:
+        x, y = (
+            -np.abs(axis) if is_negative_side(table.unit(name), name, table.source) else axis
+            for axis, name in ((x, east), (y, north))
+        )
+    used = {name for role, name in roles.items() if role not in ("start", "end", "zone", "parameter")}
+    others = _constant_columns(table, used, codes)
+    if "station" not in roles:
+        _note_numbering(others, station.size, table.source, options)
     if "elevation" in roles:
         heights = mask_fills(numbers(table, roles["elevation"], options), FILLS)
         others["elevation"] = pd.Series(heights).groupby(codes).median().to_numpy()
@@ -174,25 +112,43 @@ def _places(
         named_lonlat=degrees,
         crs=options.crs,
         axis_unit=table.unit(east),
-        height_unit=table.unit(roles["elevation"]) if "elevation" in roles else "",
+        unit_of_height=table.unit(roles["elevation"]) if "elevation" in roles else "",
     )
 
 
-def _signed(degrees: np.ndarray, unit: str, hemisphere: str) -> np.ndarray:
-    """Degrees west or south, as in the header "lon (°W)", are negative."""
-    return -np.abs(degrees) if re.fullmatch(rf"(°|deg\w*?)?[ _]?{hemisphere}", unit.lower()) else degrees
+def _at_one_site(table: Table, roles: dict[str, str], span: Any, options: Options) -> tuple[Table, list[str]]:
+    """Of the dated sites of each station, the one that covers most of the span, else the nearest in time."""
+    ids = labels(table.frame[roles["station"]])
+    repeated = pd.Index(ids).duplicated(keep=False)
+    if not repeated.any():
+        return table, []
+    cells = (labels(table.frame[roles[role]])[repeated] for role in ("start", "end"))
+    dates = (np.where(matching(each, r"(?i)[2-9]999.*|present|current|open|-"), "", each) for each in cells)
+    start, end = (pd.Series(parse_times(each, table.source, Options(dayfirst=options.dayfirst))) for each in dates)
+    first, last = (start.max(), start.max()) if span is None else span
+    covered = end.fillna(last).clip(upper=last) - start.fillna(first).clip(lower=first)
+    keep = ~repeated
+    keep[np.flatnonzero(repeated)[covered.groupby(ids[repeated]).idxmax()]] = True
+    return replace(table, frame=table.frame[keep]), sorted(set(ids[repeated]))
 
 
-def places_from_table(table: Table, options: Options) -> xr.Dataset:
-    roles = find_roles(list(table.frame), table.source, options, strict=False)
+def places_from_table(table: Table, options: Options, span: Any = None) -> xr.Dataset:
+    """`span` holds the first and the last time at which the places are wanted."""
+    roles, moved = find_roles(list(table.frame), table.source, options, strict=False), list[str]()
+    if {"station", "start", "end"} <= roles.keys() and not roles.keys() & TIME_ROLES:
+        table, moved = _at_one_site(table, roles, span, options)
     # Only the repetition of a time matters here, so it need not be understood.
-    cells = None if "station" in roles else _time_cells(table, roles)
+    cells = time_cells(table, roles)
     times = None if cells is None else pd.factorize(cells)[0]
-    return _places(table, roles, *_identify(table, roles, times, options), options)
+    places = _places(table, roles, *_identify(table, roles, times, options), times, options)
+    return places.assign_attrs({MOVED: "\n".join(moved)} if moved else {})
 
 
 def _from_long(table: Table, roles: dict[str, str], listed: xr.Dataset | None, options: Options) -> xr.Dataset:
-    times = _row_times(table, roles, options)
+    column = roles["precip"]
+    table = without_rejected(rain_rows(table, column, roles, options), column, options)
+    options.understood.setdefault("columns", ", ".join(f"{role} = {name.strip()}" for role, name in roles.items()))
+    times = row_times(table, roles, options)
     if listed is not None and "station" not in roles and coordinate_names(roles) is None:
         if listed.sizes["station"] > 1:
             raise InputError(
@@ -203,7 +159,7 @@ def _from_long(table: Table, roles: dict[str, str], listed: xr.Dataset | None, o
     else:
         codes, station = _identify(table, roles, times, options)
     if listed is None:
-        places = _places(table, roles, codes, station, options)
+        places = _places(table, roles, codes, station, times, options)
     else:
         places = network.look_up(station, listed, table.source)
     if times is None and "station" not in roles:
@@ -213,15 +169,21 @@ def _from_long(table: Table, roles: dict[str, str], listed: xr.Dataset | None, o
                 f"{table.source} has {station.size:,} rows at {sites:,} places, but no stations or times among "
                 f"{listing(table.frame)}. Name them with the reader option columns=station:NAME,time:NAME."
             )
-    values = _rain(table, roles["precip"], options)
+    values = rain_values(table, column, options)
+    said = {"units": rain_units(table, column, roles, options), "long_name": column}
+    if times is not None and tips.is_log(codes, times, values, table.source, options):
+        steps = tips.summed(codes, station, times, values, table.source, options)
+        return places.assign(precip=steps["precip"].assign_attrs(said)).assign_attrs(steps.attrs | {CHECKED: 1})
     precip = network.spread(codes, station, times, values, table.source, table.where)
-    return places.assign(precip=precip.assign_attrs(units=_rain_units(table, roles["precip"], roles, options)))
+    if times is not None:
+        without_long_totals(precip, table, codes, times, options)
+    return places.assign(precip=precip.assign_attrs(said))
 
 
 def _from_station_columns(table: Table, roles: dict[str, str], listed: xr.Dataset, options: Options) -> xr.Dataset:
-    clock = {role: name for role, name in roles.items() if role in _TIME_ROLES}
+    clock = {role: name for role, name in roles.items() if role in TIME_ROLES}
     clock = clock or {"time": table.frame.columns[0]}
-    times = _row_times(table, clock, options)
+    times = row_times(table, clock, options)
     columns = [name for name in table.frame if name not in clock.values() and name.strip()]
     ids = _station_ids(columns, listed)
     codes, station = pd.factorize(np.array(ids, object))
@@ -237,11 +199,13 @@ def _from_station_columns(table: Table, roles: dict[str, str], listed: xr.Datase
         np.repeat(codes[placed], rows),
         np.asarray(station, str),
         None if times is None else np.tile(times, placed.size),
-        np.concatenate([_rain(table, columns[k], options) for k in placed]),
+        np.concatenate([rain_values(table, columns[k], options) for k in placed]),
         table.source,
         lambda position: table.where(position % rows),
     )
-    return places.assign(precip=precip.assign_attrs(units=options.units or units.pop()))
+    options.understood["columns"] = f"one for each station, and the time in {listing(clock.values())}"
+    unit = options.units or units.pop() or preamble.stated_unit(table, "", options)
+    return places.assign(precip=precip.assign_attrs(units=unit))
 
 
 def _station_ids(columns: list[str], listed: xr.Dataset) -> list[str]:
@@ -261,41 +225,82 @@ def _split_off_coordinates(table: Table, options: Options) -> tuple[Table, xr.Da
     return replace(table, frame=table.frame.iloc[count:]), listed
 
 
-def _melt_dates(table: Table, dates: list[str]) -> Table:
-    others = [name for name in table.frame if name not in dates]
-    frame = table.frame.melt(others, dates, var_name="time", value_name="precip", ignore_index=False)
-    return replace(table, frame=frame)
+def _with_stated_place(table: Table, roles: dict[str, str], listed: xr.Dataset | None) -> Table:
+    """With columns for what the preamble says of the table's one station, where nothing else tells it."""
+    said = {} if coordinate_names(roles) else preamble.stated_place(table)
+    if listed is not None:
+        known = "station" in said and network.match_stations([said["station"][1]], listed["station"].values)[0] >= 0
+        said = {"station": said["station"]} if known else {}
+    if "station" in roles and len(set(labels(table.frame[roles["station"]]))) > 1:
+        return table
+    said = {role: pair for role, pair in said.items() if role not in roles}
+    frame = table.frame.assign(**{role: value for role, (_, value) in said.items()})
+    return replace(table, frame=frame, units=table.units | {role: unit for role, (unit, _) in said.items()})
+
+
+def _from_bounded(table: Table, roles: dict[str, str], listed: xr.Dataset | None, options: Options) -> xr.Dataset:
+    """Rows that say when their step starts and ends. Totals of several steps are left out."""
+    shared = {role: roles[role] for role in ("station", "zone") if role in roles}
+    start, end = (row_times(table, shared | {"time": roles[role]}, options) for role in ("start", "end"))
+    assert start is not None and end is not None
+    start = np.where(start - start.astype("datetime64[m]") == SECOND, start - SECOND, start)
+    usual = np.median((end - start) / SECOND)
+    is_running = 2 * np.unique(start).size <= np.unique(end).size
+    if "time" in roles:
+        times = row_times(table, shared | {"time": roles["time"]}, options)
+    else:
+        times = end if 0 < usual < DAY - HOUR or is_running else start
+    kept = is_running | ((end - start) / SECOND <= 1.5 * usual)
+    if not kept.all():
+        options.note(f"{(~kept).sum():,} total(s) of {table.source} cover several steps, and were left out.")
+    steps = pd.DataFrame({"start": start, "end": end}, times)[kept]
+    used = [roles[role] for role in ("start", "end", "time", "zone") if role in roles]
+    frame = table.frame[kept].drop(columns=used).assign(time=steps.index)
+    columns = {role: name for role, name in options.columns.items() if role not in ("start", "end", "time", "zone")}
+    plain = replace(options, timezone=None, columns=columns)
+    gauges = _from_any_layout(
+        replace(table, frame=frame, units=table.units | {"time": "UTC"}), listed, replace(plain, zones=[])
+    )
+    steps = steps.groupby(level=0).first()
+    if usual <= 0 or not np.array_equal(steps.index, gauges.indexes.get("time", ())):
+        return gauges
+    axis = bounded_axis(gauges["time"].values, "time", steps["start"].to_numpy(), steps["end"].to_numpy(), table.source)
+    return gauges.assign_coords(axis.coords).assign_attrs(axis.attrs) if axis.label else gauges
 
 
 def gauges_from_table(table: Table, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
     """The gauges of a table, in its own units, with the steps' intervals if it has columns for them."""
     if {"hyetos_format_version", "precip_mean"} <= set(table.frame):
         options = replace(options, columns={"precip": "precip_mean"} | options.columns)
-    if not {"time", *EDGES} <= set(table.frame):
-        return _from_any_layout(table, listed, options)
-    gauges = _from_any_layout(replace(table, frame=table.frame.drop(columns=list(EDGES))), listed, options)
-    times, start, end = (_row_times(table, {"time": name}, options) for name in ("time", *EDGES))
-    steps = pd.DataFrame({"start": start, "end": end}, times).groupby(level=0).first()
-    if not np.array_equal(steps.index, gauges.indexes.get("time", ())):
-        return gauges
-    axis = bounded_axis(gauges["time"].values, "time", steps["start"].to_numpy(), steps["end"].to_numpy(), table.source)
-    return gauges.assign_coords(axis.bounds.coords).assign_attrs(axis.attrs) if axis.bounds and axis.label else gauges
+    roles = find_roles(list(table.frame), table.source, options, strict=False)
+    if table.preamble:
+        table = _with_stated_place(table, roles, listed)
+        options = replace(options, missing=options.missing + preamble.stated_missing(table))
+    # Beside a time, other starts and ends are those of the station's record.
+    clock, edges = roles.keys() & TIME_ROLES, (roles.get("start"), roles.get("end"))
+    is_ours = clock == {"time"} and (edges == EDGES or "start" in options.columns)
+    if is_ours or (
+        not clock
+        and all(matching(table.frame[name][:50], DATE_LIKE.pattern).all() if name else False for name in edges)
+    ):
+        return _from_bounded(table, roles, listed, options)
+    return _from_any_layout(table, listed, options)
 
 
 def _from_any_layout(table: Table, listed: xr.Dataset | None, options: Options) -> xr.Dataset:
     table, inline = _split_off_coordinates(table, options)
     listed = inline if listed is None else listed
     names = list(table.frame)
-    roles = find_roles(names, table.source, options, strict=listed is None)
-    if listed is not None and "precip" not in roles:
+    roles = with_date_named_data(table, find_roles(names, table.source, options, strict=listed is None))
+    if listed is not None and "precip" not in roles and not ("station" in roles and roles.keys() & TIME_ROLES):
         has_stations = (network.match_stations(_station_ids(names, listed), listed["station"].values) >= 0).any()
         if has_stations and not any(role_of(split_unit(name)[0]) == "precip" for name in names):
             return _from_station_columns(table, roles, listed, options)
+    if "precip" not in roles and not with_role(names, "precip") and (long := as_rows(table, roles, options)):
+        options.understood["columns"] = "one for each date, day or month"
+        return _from_long(*long, listed, options)
     rain = find_rain(names, roles, table.source)
     if rain is None:
-        dates = [name for name in names if _DATE_LIKE.fullmatch(name)]
-        if dates and not roles.keys() & _TIME_ROLES:
-            return _from_long(_melt_dates(table, dates), roles | {"time": "time", "precip": "precip"}, listed, options)
         if listed is not None and "station" not in roles:
             return _from_station_columns(table, roles, listed, options)
         raise refuse_no_rain(names, table.source)

@@ -7,7 +7,7 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import batched, chain, islice
 from pathlib import Path
@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hyetos.data.names import is_zone, role_of, split_unit, words
+from hyetos.data.names import ROLES, is_rain_name, is_zone, role_of, split_unit, words
 from hyetos.data.options import Options
-from hyetos.data.read.files import file_format, reading
+from hyetos.data.read.files import check_unpacked_size, file_format, reading
 from hyetos.data.time.parse import as_text
 from hyetos.data.units import rain_unit
 from hyetos.errors import InputError, require
@@ -40,6 +40,8 @@ class Table:
     row_word: str = "line"
     delimiter: str = ""
     units: dict[str, str] = field(default_factory=dict)
+    preamble: list[Row] = field(default_factory=list)
+    period: str = ""  # that of each reading, where an agency's layout tells it
 
     def where(self, position: int) -> str:
         return f"{self.row_word} {self.frame.index[position]} of {self.source}"
@@ -103,7 +105,10 @@ def _find_header(rows: list[Row], options: Options) -> tuple[tuple[int, bool, bo
         names = [name for cell in cells if (name := cell.strip())]
         texts = [name for name in names if not name[0].isdigit() or given]
         roles = {given.get(words(name)) or role_of(name) for name in texts} - {None}
-        return len(roles) * (len(cells) > 1), len(cells) == usual_width > 1, len(names) >= max(len(cells) - 1, 2)
+        # A block about the station, above the readings, may name more roles than their header does.
+        readings = roles & {"time", "date", "start"} and len(texts) == len(names) >= usual_width - 1
+        count = len(roles) + len(ROLES) * bool(readings and any(map(is_rain_name, texts)))
+        return count * (len(cells) > 1), len(cells) == usual_width > 1, len(names) >= max(len(cells) - 1, 2)
 
     scores = [score(cells) for _, cells in rows]
     return max(scores), scores.index(max(scores))
@@ -130,7 +135,8 @@ def _is_units_row(cells: list[str]) -> bool:
 def _regular_rows(rows: Iterable[Row], header: list[str], source: str, options: Options) -> Iterator[Row]:
     """Rows of the header's width. A row with cells too few or too many would put values in wrong columns."""
     width = len(header)
-    needed = max(position for position, name in enumerate(header) if name.strip()) + 1
+    # A name that ends in a colon heads remarks in the margin.
+    needed = max((k for k, name in enumerate(header, 1) if name.strip() and not name.endswith(":")), default=width)
     for line, cells in rows:
         if cells == header or cells[0].startswith("```") or (cells[0].startswith("# ") and len(cells) != width):
             continue
@@ -165,10 +171,11 @@ def _assemble(rows: Iterator[Row], source: str, options: Options, row_word: str,
         blocks.append(np.array([_clean(cell) for cell in distinct], object)[codes].reshape(len(batch), -1))
         lines += [line for line, _ in batch]
     cells = np.concatenate(blocks) if blocks else np.empty((0, len(names)), object)
-    table = Table(pd.DataFrame(cells, lines, names, dtype=object), source, row_word, delimiter)
+    table = Table(pd.DataFrame(cells, lines, names, dtype=object), source, row_word, delimiter, {}, top[:position])
     if lines and _is_units_row(list(cells[0])):
         table.units = {name: unit.strip("()[]- ") for name, unit in zip(names, cells[0], strict=True)}
-        table.frame = table.frame.iloc[1:]
+        # Loggers add a row that says how each column was aggregated.
+        table.frame = table.frame.iloc[2 if len(lines) > 1 and not re.search(r"\d", "".join(cells[1])) else 1 :]
     if len(lines) > 1 and _SUMMARY.fullmatch(next(filter(None, cells[-1]), "")):
         options.note(f"The summary in {table.where(-1)} is not a reading and was skipped.")
         table.frame = table.frame.iloc[:-1]
@@ -237,12 +244,14 @@ def from_frame(frame: pd.DataFrame, source: str = "the data frame") -> Table:
     return Table(frame, source, "row")
 
 
-def read_table(path: Path, options: Options) -> Table:
+def read_table(path: Path, options: Options, rewrite: Callable[[bytes], bytes] = bytes) -> Table:
+    """`rewrite` gives a header and separators to the text of files that have none."""
     kind = file_format(path)
+    if kind not in ("text", "gzip", "zip"):
+        raise InputError(f"{path.name} is a {kind} file, not a table that can be read. Save it as CSV or xlsx.")
+    check_unpacked_size(path, kind)
     if kind == "zip":
         return _read_excel(path, options)
-    if kind not in ("text", "gzip"):
-        raise InputError(f"{path.name} is a {kind} file, not a table that can be read. Save it as CSV or xlsx.")
     with reading(path.name):
-        raw = gzip.decompress(path.read_bytes()) if kind == "gzip" else path.read_bytes()
+        raw = rewrite(gzip.decompress(path.read_bytes()) if kind == "gzip" else path.read_bytes())
     return parse_text(raw, path.name, options)
