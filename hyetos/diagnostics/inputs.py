@@ -13,7 +13,7 @@ from hyetos.data.options import UNDERSTOOD
 from hyetos.data.scene import Scene, wettest_step
 from hyetos.data.sites import is_geographic
 from hyetos.data.time import periods
-from hyetos.data.time.intervals import Intervals, intervals_of, time_label
+from hyetos.data.time.intervals import END, START, Intervals, intervals_of, time_label
 from hyetos.data.time.parse import show
 
 if TYPE_CHECKING:
@@ -31,6 +31,13 @@ def _span(steps: Intervals, index: Any) -> str:
 
 
 def _times(data: Any) -> Rows:
+    if "total" in data.dims:
+        return [
+            (
+                "totals",
+                f"{data.sizes['total']:,}, {show(data[START].values.min())} to {show(data[END].values.max())} UTC",
+            )
+        ]
     if "time" not in data.dims:
         return [("steps", "one, without a time")]
     times, steps = data["time"].values, intervals_of(data)
@@ -59,7 +66,7 @@ def _values(data: Any) -> Rows:
         if (top := np.fmax.reduce(block, axis=None)) > largest:
             step, place = np.unravel_index(np.nanargmax(block), block.shape)
             largest = float(top)
-            where = f" at {str(data['station'].values[place])!r}" if "station" in data.dims else ""
+            where = f" at {str(data['station'].values[place])!r}" if "station" in values.dims else ""
             where += f", {show(data['time'].values[steps[step]])}" if "time" in data.dims else ""
     part = "" if chosen.size == count else f" (in {chosen.size:,} of the steps)"
     greatest = f"{largest:.6g} {values.attrs.get('units', '')}".strip() + where if np.isfinite(largest) else "none"

@@ -121,3 +121,25 @@ def test_compare_ranks_labelled_models_on_the_wettest_steps(run):
 def test_bad_input_gives_one_message_and_status_2(run, arguments, message):
     status, _, errors = run(*arguments)
     assert status == 2 and message in errors and errors.count("Error:") == 1 and "Traceback" not in errors
+
+
+def test_check_says_what_was_understood_and_draws_it(run, tmp_path):
+    status, printed, _ = run("check", *INPUTS, "--plot", "inputs.png")
+    largest = pd.read_csv("gauges.csv")["precip"].max()
+    for text in (
+        "station = station",
+        "25 stations",
+        "1h (",
+        f"{largest:.6g} mm at",
+        "3 of 3 are paired",
+        "Note: No CRS",
+    ):
+        assert text in printed
+    assert status == 0 and (tmp_path / "inputs.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_refusal_points_to_check_which_shows_the_inputs_first(run):
+    apart = [*INPUTS, "--read", "radar.shift=10D"]
+    assert "`hyetos check`" in run("merge", *apart, "--out", "rain.nc")[2]
+    status, printed, errors = run("check", *apart)
+    assert status == 2 and "2000-06-11" in printed and "no overlap in time" in errors

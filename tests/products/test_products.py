@@ -155,3 +155,28 @@ def test_a_geotiff_has_each_value_at_its_place(tmp_path):
         assert next(file.sample([(EAST + 2500, NORTH + 1500)]))[2] == RAIN["precip"][1, 1, 2]
     with pytest.raises(hy.InputError, match="evenly"):
         hy.write(RAIN.isel(x=[0, 1, 5]), tmp_path / "uneven.tif")
+
+
+def test_catchments_keep_their_own_ids(tmp_path):
+    def names(*properties, ids=()):
+        features = [{"type": "Feature", "geometry": TRIANGLE.__geo_interface__, "properties": p} for p in properties]
+        features = [feature | ({"id": ids[k]} if ids else {}) for k, feature in enumerate(features)]
+        (path := tmp_path / "basins.geojson").write_text(
+            json.dumps({"type": "FeatureCollection", "features": features})
+        )
+        return hy.read_catchments(path).names.tolist()
+
+    assert names({"HYBAS_ID": 2.0}, {"HYBAS_ID": 1.0}) == names({}, {}, ids=(2, 1)) == ["2", "1"]
+    with pytest.warns(hy.DataWarning, match="named by 'COMID'"):
+        assert names({"area": 5, "COMID": 9}, {"area": 6, "COMID": 8}) == ["9", "8"]
+    with pytest.warns(hy.DataWarning, match="numbered from 1.*'zone'"):
+        assert names({"zone": 2}, {"zone": 1}) == ["1", "2"]
+
+
+def test_a_repair_that_changes_the_area_is_noted_and_an_unknown_crs_asked_for():
+    overlapping = shapely.MultiPolygon([shapely.box(0, 0, 2, 2), shapely.box(1, 0, 3, 2)])
+    with pytest.warns(hy.DataWarning, match="'a'.*repaired"):
+        assert hy.read_catchments({"a": overlapping}).shapes[0].area == 6
+    in_degrees = prediction(np.ones((2, 3, 3)), np.arange(3.0), np.arange(3.0), "EPSG:4326")
+    with pytest.raises(hy.InputError, match=r"catchments\.crs="):
+        hy.catchment_totals(in_degrees, {"a": TRIANGLE})

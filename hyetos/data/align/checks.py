@@ -40,7 +40,7 @@ class Pairs:
     readings: np.ndarray
     by_lag: dict[int, np.ndarray]
     step: float | None
-    cells: np.ndarray  # (steps, places): all around the gauges
+    cells: np.ndarray | None = None  # (steps, places): all around the gauges
 
     @property
     def ratio(self) -> float | None:

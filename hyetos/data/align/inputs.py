@@ -84,7 +84,7 @@ def _align_rain(rain: dict[str, Any], has_gauges: bool, swaths: list[str], notes
         aligned[other_name] = time.on_axis_of(name, first, other_name, other, match, notes)
         if match.label:
             first = intervals.with_intervals(first, match.steps).assign_attrs(time_label=match.label)
-        if pairs is not None:
+        if pairs is not None and pairs.cells is not None:
             checks.check_grid(pairs.cells, other, other_name, notes)
             checks.note_lag(pairs, other_name, notes)
             checks.note_units(pairs, other_name, notes)

@@ -11,7 +11,9 @@ from hyetos.data.time.parse import MONTHS, day_of_year
 _YEAR = r"(?P<year>(?:19|20)\d\d)"
 _NAMED = rf"(?<![a-z])(?P<month>{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
 # Digits that a word follows, as in _12km or _24h, are no time of day.
-_CLOCK = r"(?:(?:[-_t. ]|-s)?(?P<hour>\d\d)(?:[-:_h]?(?P<minute>\d\d)(?::?\d\d)?)?(?=z|utc|[^a-z\d]|$)(?!\.\d+[a-z]))?"
+_CLOCK = (
+    r"(?:(?:[-_t. ]|-s)?(?P<hour>\d\d)(?:[-:_h]?(?P<minute>\d\d)(?::?\d\d)?)?(?=z|utc|[^a-z\d]|$)(?!\.\d+(km|deg)))?"
+)
 
 
 class _Form(NamedTuple):

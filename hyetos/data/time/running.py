@@ -54,7 +54,7 @@ def looks_running(values: np.ndarray, hint: int = 0) -> bool:
         return True
     if old.size < (4 if hint else 20) or falls.mean() > 0.2 or holds.mean() < (0.05 if hint else 0.2):
         return False
-    rises = (after - before)[after - before > _SAME_MM]
+    rises = (after - before)[(after - before > _SAME_MM) & (wet | bool(hint))]
     # Rolling totals, and totals that were spread evenly over shorter steps, fall as often as they rise.
     in_part = (falls & (new > _SAME_MM)).sum()
     return bool(np.unique(rises.round(2)).size >= (1 if hint else 3) and 4 * in_part <= rises.size)
@@ -67,12 +67,14 @@ def refuse_running(source: str) -> InputError:
     )
 
 
-def _daily_restart(values: np.ndarray, steps: Intervals) -> str | None:
+def _daily_restart(values: np.ndarray, steps: Intervals, usual: str | None) -> str | None:
     """The day of totals that fall at one time of day, and are then never just as they were."""
     hours = (steps.start[1:] - steps.start[1:].astype("datetime64[D]")) / periods.SECOND
     falls = values[1:] < values[:-1] - _SAME_MM - 1e-3 * values[:-1]
     found = np.unique(hours[falls.any(axis=1)])
-    if found.size != 1 or steps.seconds.max() >= periods.DAY:
+    if found.size == 0:
+        return usual
+    if found.size > 1 or steps.seconds.max() >= periods.DAY:
         return None
     held = (np.abs(values[1:] - values[:-1]) <= _SAME_MM) & (values[1:] > _SAME_MM)
     if held[hours == found[0]].sum() > 0.1 * falls.sum():
@@ -107,11 +109,15 @@ def _sample(data: xr.Dataset | xr.DataArray) -> np.ndarray:
 
 
 def differenced[Rain: (xr.Dataset, xr.DataArray)](
-    data: Rain, options: Options, hint: int, since: np.ndarray | None = None
+    data: Rain, options: Options, hint: int, since: np.ndarray | None = None, usual: str | None = None
 ) -> Rain:
-    """The rain of each step, where the user, the source's bounds (`since`), or its name and values show totals."""
+    """The rain of each step, where the user, the source's bounds (`since`), or its name and values show totals.
+
+    `usual` is the period after which such a source starts again, for values that do not show it.
+    """
     source, asked = data.attrs["source"], options.running
-    if asked is False:
+    steps = intervals_of(data)
+    if asked is False or (not asked and steps and (steps.start[1:] < steps.end[:-1]).any()):  # rolling totals
         return data.assign_attrs({CHECKED: 1})
     at_hand, series = isinstance(data, xr.Dataset) or is_loaded(data), data.sizes.get("time", 0) > 1
     if not asked and since is None:
@@ -121,13 +127,14 @@ def differenced[Rain: (xr.Dataset, xr.DataArray)](
             return data
         if not hint:
             raise refuse_running(source)
-    steps = intervals_of(data)
     if steps is None:
         raise InputError(
             f"The running totals of {source} are not at regular times. For a logger's list of events, give the "
             "reader options running=true and tips=true."
         )
-    restart = asked if isinstance(asked, str) else None if since is not None else _daily_restart(_sample(data), steps)
+    restart = (
+        asked if isinstance(asked, str) else None if since is not None else _daily_restart(_sample(data), steps, usual)
+    )
     if restart:
         since = periods.enclosing(steps.start, *periods.parse_period(restart))[0]
     fresh = np.zeros(steps.start.size, bool) if since is None else since == steps.start

@@ -15,6 +15,11 @@ def attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
     return {}
 
 
+def restart(attrs: dict[Any, Any]) -> str | None:
+    """ERA5-Land sums from midnight UTC. ERA5 has the same attributes, but holds the rain of each hour."""
+    return "1D" if attrs.get("GRIB_stepType") == "accum" else None
+
+
 def note_monthly_means(name: str, units: str, period: float | None, source: str, options: Options) -> None:
     """Older files do not say that they are means."""
     if (name.lower(), units, period) == ("tp", "m", MONTH) and not options.units:

@@ -43,6 +43,7 @@ def _resample(places: bytes, shape: tuple[int, int]) -> Resampling:
         raise InputError("The cells of a curved grid repeat their longitudes and latitudes. Correct them.")
     middle = np.degrees(np.angle(np.nanmean(np.exp(1j * np.radians(lon)))))
     lon = lon - 360 * np.round((lon - middle) / 360)
+    lon = lon + 360 * (np.nanmin(lon) < -180)
     steps = height / np.cos(np.radians(np.nanmedian(np.abs(lat)))), height
     counts = [
         round((np.nanmax(axis) - np.nanmin(axis)) / step) + 1 for axis, step in zip((lon, lat), steps, strict=True)

@@ -157,7 +157,7 @@ def _note_invalid(layer: Layer, options: Options) -> None:
         where = layer.source if steps.size == layer.steps else f"the first {steps.size:,} steps of {layer.source}"
         low, high = layer.coding.valid
         options.note(
-            f"{count:,} cells of {where} lie outside its valid range ({low:.5g} to {high:.5g}) and are missing."
+            f"{count:,} cell(s) of {where} lie outside its valid range ({low:.5g} to {high:.5g}) and are missing."
         )
 
 
@@ -212,7 +212,8 @@ def _read(source: Any, role: Role, options: Options, time: Any = None, label: st
     grid = intervals.with_intervals(grid, timing.steps if role in ("rain", None) else None)
     if is_rain:
         titles = (earlier.get(key, "") for key in ("long_name", "description", "GRIB_stepType"))
-        grid = differenced(grid, options, 0 if first.time.bounds else hint_in(first.name, *titles), timing.since)
+        hint = 0 if first.time.bounds else hint_in(first.name, *titles)
+        grid = differenced(grid, options, hint, timing.since, ecmwf.restart(earlier))
     grid = with_crs(
         grid.assign_attrs(options.record(earlier if "source" in earlier else {})), first.axes.crs, first.axes.unit
     )
