@@ -142,7 +142,7 @@ def note_units(pairs: Pairs, grid_name: str, notes: list[str]) -> None:
 
 
 def _world_record(period: float) -> float:
-    return 422 * (period / periods.HOUR) ** 0.475  # the envelope of the world's greatest falls (WMO 2009)
+    return 422 * (period / periods.HOUR) ** 0.475  # the envelope of the world's greatest falls
 
 
 def check_grid(values: np.ndarray, grid: xr.DataArray, name: str, notes: list[str]) -> None:

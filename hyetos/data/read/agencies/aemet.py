@@ -1,4 +1,4 @@
-"""Spain's daily values, by the metadata of AEMET OpenData."""
+"""Spain's daily values, defined in the metadata of AEMET OpenData."""
 
 import pandas as pd
 

@@ -1,4 +1,4 @@
-"""Australia's daily rainfall, by the notes to the Bureau of Meteorology's product IDCJAC0009."""
+"""Australia's daily rainfall, defined in the notes to the Bureau of Meteorology's product IDCJAC0009."""
 
 from hyetos.data.options import Options
 from hyetos.data.read.agencies.layout import Layout

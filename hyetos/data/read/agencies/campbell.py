@@ -1,4 +1,4 @@
-"""Campbell Scientific's TOA5 tables, by the LoggerNet manual."""
+"""Campbell Scientific's TOA5 tables, defined in the LoggerNet manual."""
 
 from dataclasses import replace
 

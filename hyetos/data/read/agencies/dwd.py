@@ -1,4 +1,4 @@
-"""Station files of the Deutscher Wetterdienst's Climate Data Center, by its descriptions of the data sets."""
+"""Station files of the Deutscher Wetterdienst's Climate Data Center, defined in its descriptions of the data sets."""
 
 import zipfile
 from dataclasses import replace

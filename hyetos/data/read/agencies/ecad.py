@@ -1,4 +1,4 @@
-"""The European Climate Assessment & Dataset, by the preamble of its files."""
+"""The European Climate Assessment & Dataset, defined in the preamble of its files."""
 
 from hyetos.data.read.agencies.layout import Layout
 

@@ -1,4 +1,4 @@
-"""Canada's daily climate data, by the legend of Environment and Climate Change Canada's bulk downloads."""
+"""Canada's daily climate data, defined in the legend of Environment and Climate Change Canada's bulk downloads."""
 
 from hyetos.data.read.agencies.layout import Layout
 

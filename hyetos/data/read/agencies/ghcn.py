@@ -1,4 +1,4 @@
-"""NOAA's Global Historical Climatology Network, by the readme of GHCN-Daily."""
+"""NOAA's Global Historical Climatology Network, defined in the readme of GHCN-Daily."""
 
 import re
 from dataclasses import replace

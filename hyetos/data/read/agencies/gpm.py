@@ -1,4 +1,4 @@
-"""NASA's IMERG and TRMM files. The GeoTIFFs follow the "IMERG GIS / GeoTIFF Documentation" of NASA's PPS."""
+"""NASA's IMERG and TRMM files. The GeoTIFFs' scale is stated on the GPM data directory's page for IMERG GIS."""
 
 import re
 from typing import Any

@@ -1,4 +1,4 @@
-"""The Netherlands' station data, by the preamble of KNMI's files."""
+"""The Netherlands' station data, defined in the preamble of KNMI's files."""
 
 import re
 from dataclasses import replace

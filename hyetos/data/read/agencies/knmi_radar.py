@@ -1,4 +1,4 @@
-"""KNMI's radar composites (Roozekrans and Holleman 2008, the KNMI HDF5 data format, version 3.5)."""
+"""Radar composites in KNMI's own HDF5 format."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""France's climatological data, by Météo-France's description of their fields."""
+"""France's climatological data, defined in Météo-France's description of their fields."""
 
 from hyetos.data.read.agencies.layout import Layout
 

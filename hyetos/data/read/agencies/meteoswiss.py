@@ -1,4 +1,4 @@
-"""Switzerland's station data, by MeteoSwiss's list of parameters."""
+"""Switzerland's station data, defined in MeteoSwiss's list of parameters."""
 
 from hyetos.data.read.agencies.layout import Layout
 

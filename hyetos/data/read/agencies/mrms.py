@@ -1,4 +1,4 @@
-"""NOAA's Multi-Radar Multi-Sensor grids (NSSL's operational GRIB2 tables)."""
+"""NOAA's Multi-Radar Multi-Sensor grids, whose codes and periods are defined in NSSL's GRIB2 tables."""
 
 import re
 from typing import Any

@@ -1,4 +1,4 @@
-"""NOAA's station tables other than GHCN, by NCEI's documentation of each data set."""
+"""NOAA's station tables other than GHCN, defined in NCEI's documentation of each data set."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Radar composites in EUMETNET's ODIM HDF5 (Michelson et al. 2021, version 2.4)."""
+"""Radar composites in ODIM HDF5, the format that EUMETNET's OPERA defines."""
 
 from pathlib import Path
 from typing import Any

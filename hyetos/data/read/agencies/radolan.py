@@ -1,4 +1,4 @@
-"""RADOLAN radar composites of the Deutscher Wetterdienst (its "Kompositformat" description, version 2.5)."""
+"""RADOLAN radar composites, which the Deutscher Wetterdienst defines in its Kompositformat."""
 
 import re
 from functools import partial

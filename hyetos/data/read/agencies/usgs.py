@@ -1,4 +1,4 @@
-"""The tab-separated tables of the US Geological Survey, by its description of RDB and of parameter 00045."""
+"""The tab-separated tables of the US Geological Survey, defined in its description of RDB and of parameter 00045."""
 
 from dataclasses import replace
 
