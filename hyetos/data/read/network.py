@@ -69,6 +69,9 @@ def one_place_each(
     options: Options,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The place of each station. Rows must agree on it but for rounding, or for a short move between their times."""
+    first = np.unique(codes, return_index=True)[1]
+    if (x == x[first][codes]).all() and (y == y[first][codes]).all():
+        return x[first], y[first]
     rows = pd.DataFrame({"x": x, "y": y, "time": 0 if times is None else times})
     by_station = rows[["x", "y"]].groupby(codes)
     low, high = by_station.min().to_numpy(copy=True), by_station.max().to_numpy()

@@ -5,6 +5,7 @@ import datetime as dt
 import re
 import zoneinfo
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import takewhile
 from typing import Any
 
@@ -92,6 +93,7 @@ def _from_ordinals(texts: list[str], source: str, options: Options) -> list[str]
     return [day_of_year(int(year), int(day)) for year, day in zip(years, 10 * months + parts, strict=True)]
 
 
+@lru_cache(maxsize=2**15)  # the files of a network share their times
 def _parse_one(text: str, dayfirst: bool) -> dt.datetime:
     found = next(filter(None, (form.fullmatch(text) for form in (*_FORMS, _YEAR_LAST))), None)
     if found is None:

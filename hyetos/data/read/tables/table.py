@@ -192,6 +192,7 @@ def parse_text(raw: bytes, source: str, options: Options) -> Table:
     scores = {
         delimiter: _find_header(list(islice(_split(start, delimiter, source), _HEADER_WITHIN)), options)[0]
         for delimiter in ";\t|,"
+        if delimiter in start or delimiter == ","
     }
     delimiter = max(scores, key=lambda mark: scores[mark])
     if not any(scores[delimiter][:2]):
