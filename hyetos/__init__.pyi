@@ -42,6 +42,7 @@ from .models.fusion.model import RobustFusion as RobustFusion
 from .models.kriging.model import KrigingBlend as KrigingBlend
 from .models.moisture_flux.model import MoistureFlux as MoistureFlux
 from .models.satellites.model import SatelliteMerger as SatelliteMerger
+from .models.space_time.model import SpaceTimeField as SpaceTimeField
 from .models.varying_bias.model import VaryingBias as VaryingBias
 from .products.catchments import catchment_totals as catchment_totals
 from .products.exceedance import exceedance as exceedance

@@ -23,6 +23,7 @@ DEFAULT_MODEL = "censored"
 
 MODELS = {
     "censored": Entry("CensoredField", "censored.model", "Censored field with displaced grids and robust gauges"),
+    "space-time": Entry("SpaceTimeField", "space_time.model", "The censored field, learnt from a whole record"),
     "kriging": Entry("KrigingBlend", "kriging.model", "Bayesian kriging with drift (Verdin 2013)"),
     "fusion": Entry("RobustFusion", "fusion.model", "Robust fusion of a rain map with gauges (Waken 2016)"),
     "satellites": Entry("SatelliteMerger", "satellites.model", "Several sensors with gaps (Chakraborty et al. 2013)"),

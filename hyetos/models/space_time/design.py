@@ -1,0 +1,201 @@
+"""A record as the space-time field sees it: which steps and gauges take part, and each step's design."""
+
+import json
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.data.scene import Observations, Scene
+from hyetos.data.sites import Sites
+from hyetos.data.terrain import fractional_index
+from hyetos.fitting.contracts import BayesianModel
+from hyetos.inference.priors import Quantity
+from hyetos.inference.sampling import spread_indices
+from hyetos.models.censored.design import DIMS as STEP_DIMS
+from hyetos.models.censored.design import Design
+from hyetos.models.censored.drift import StaticTerms, interpolate, smoothed_root
+from hyetos.models.censored.model import CensoredField
+from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT
+from hyetos.models.censored.sampler.problem import UNREAD
+from hyetos.models.space_time.health import screen
+from hyetos.models.space_time.priors import OFFSET_SD
+from hyetos.spatial.covariance import Correlation, network_scales
+
+_SEASONAL_FROM = pd.Timedelta(days=180)
+_PROBED_STEPS = 9
+_NEIGHBOUR_SD, _LOADING_SD = 0.25, 0.4
+
+
+def stamps_of(scene: Scene) -> pd.DatetimeIndex:
+    """A lone step without a time gets one, as a label."""
+    return pd.DatetimeIndex([0]) if scene.times is None else scene.times.as_unit("ns")
+
+
+def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int) -> xr.Dataset:
+    """What holds for a whole record, so that any part of it is read in the same way. It is the group "record".
+
+    A layer that mostly covers under the `fewest` gauges is dropped, and so are gauges in a gap of one that lasts.
+    """
+    stamps, sites, usable = stamps_of(scene), scene.gauge_sites, np.isfinite(scene.readings).any(axis=0)
+    probes = [scene.step(step) for step in np.unique(spread_indices(scene.step_count, _PROBED_STEPS))]
+    dropped = []
+    for name in layers:
+        known = np.isfinite([step.layer(name, sites) for step in (probes if name in scene.grids else probes[:1])])
+        if np.median((known & usable).sum(axis=1)) < fewest:
+            dropped.append(name)
+        elif name not in scene.grids:
+            usable &= known[0]
+    lengths = np.diff(stamps) if scene.intervals is None else scene.intervals.length
+    attrs = {
+        "layers": json.dumps([name for name in layers if name not in dropped]),
+        "step_seconds": pd.TimedeltaIndex(lengths).min().total_seconds() if len(lengths) else 3600.0,
+        "harmonics": 3 if stamps[-1] - stamps[0] >= _SEASONAL_FROM else 1,
+    }
+    coords = {"time": stamps, "station": scene.gauges["station"].values}
+    variables = {
+        "health": (("time", "station"), screen(scene)),
+        "learnt": ("station", usable),
+        "used": ("station", usable),
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+class Record:
+    """Some or all of a record's steps. Its sites are the `used` gauges, at every step, with a reading or without."""
+
+    def __init__(self, model: BayesianModel, lone: CensoredField, scene: Scene, facts: xr.Dataset) -> None:
+        self.model, self.lone, self.facts, self.stamps = model, lone, facts, stamps_of(scene)
+        self.layers = tuple(json.loads(facts.attrs["layers"]))
+        self.step_seconds = float(facts.attrs["step_seconds"])
+        health = facts["health"].values[facts.indexes["time"].get_indexer(self.stamps)]
+        readings = np.where(health == 0, scene.readings, np.nan).reshape(scene.gauges["precip"].shape)
+        # Gauges in a gap of a lasting layer are left to the fits that fill it.
+        self.whole = scene.replace(gauges=scene.gauges.copy(data={"precip": readings}))
+        self.stations = np.flatnonzero(facts["used"].values)
+        unused = [name for name in lone.optional_layers(scene) if name not in self.layers]
+        self.scene = self.whole.without(unused).take_stations(self.stations)
+        self.sites = self.scene.gauge_sites
+        self._learnt_sites = self.sites[facts["learnt"].values[self.stations]]
+        self.extent = network_scales(self._learnt_sites.xy)[1]
+        self.pattern_correlation = Correlation(0.3 * self.extent, broad=0.3)
+        self.step, self._root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
+
+    @cached_property
+    def static(self) -> StaticTerms:
+        return StaticTerms(self.step(0), self.layers, self._learnt_sites)
+
+    def follows(self, earlier: pd.Timestamp, later: pd.Timestamp) -> bool:
+        """Months differ in length by a ninth."""
+        return 0 < (later - earlier).total_seconds() < 1.2 * self.step_seconds
+
+    def harmonics(self, stamps: pd.DatetimeIndex) -> np.ndarray:
+        turn = 2 * np.pi * stamps.day_of_year.to_numpy() / 365.25
+        return np.column_stack([np.ones(turn.size), np.cos(turn), np.sin(turn)][: self.facts.attrs["harmonics"]])
+
+    def is_dry(self, step: int) -> bool:
+        return not (self.whole.readings[step] > 0).any() and self.step(step).is_dry()
+
+    def covered(self, step: int) -> np.ndarray:
+        known = [np.isfinite(self.step(step).layer(name, self.sites)) for name in self.scene.grids]
+        return np.all([np.ones(len(self.sites), bool), *known], axis=0)
+
+    def design(self, step: int) -> "StepDesign | None":
+        """None for a step that is dry, that has no data, or whose grids miss the gauges."""
+        covered = self.covered(step)
+        readings = np.where(covered, self.scene.readings[step], np.nan)
+        if self.is_dry(step) or covered.sum() < self.model.min_gauges:
+            return None
+        return StepDesign(self, step, readings) if self.scene.grids or np.isfinite(readings).any() else None
+
+    def _smoothed_root(self, step: int, name: str) -> np.ndarray:
+        return smoothed_root(self.step(step).field(name), self.scene.plane)
+
+    def change_beside(self, step: int, side: int, name: str) -> np.ndarray:
+        """A grid's smoothed √mm in the step on one side, less that in this one. Zero where there is none."""
+        own, other = self._root(step, name), step + side
+        if 0 <= other < self.stamps.size and self.follows(*sorted(self.stamps[[step, other]])):
+            return np.nan_to_num(self._root(other, name) - own)
+        kept = f"earlier_{list(self.scene.grids).index(name)}"
+        if side < 0 and kept in self.facts and self.stamps[step] == self.facts.indexes["time"][0]:
+            return np.nan_to_num(self.facts[kept].values - own)
+        return np.zeros_like(own)
+
+    @cached_property
+    def pattern_spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of the patterns' correlation at the gauges."""
+        values, vectors = np.linalg.eigh(self.pattern_correlation.between(self.sites.xy, self.sites.xy))
+        return np.maximum(values, 0), vectors
+
+    @property
+    def figures(self) -> dict[Quantity, Any]:
+        return {OFFSET_SD: np.array([[0.7], [0.35], [0.35]])[: self.facts.attrs["harmonics"]]}
+
+    def coords(self, designs: list["StepDesign"]) -> dict[str, Any]:
+        return {
+            "harmonic": ["constant", "cosine", "sine"][: self.facts.attrs["harmonics"]],
+            "parameter": designs[0].labels,
+            "kind": ["mean", "log spread"],
+            "part": ["smooth", "local"],
+            "time": pd.DatetimeIndex([design.stamp for design in designs]).values,
+            "station": self.scene.gauges["station"].values,
+        }
+
+
+class StepDesign(Design):
+    """The censored field's design with all of the record's gauges as sites, and three further kinds of term.
+
+    Its scales and default priors are those that a lone step would have. The last fixed term is the lasting pattern,
+    whose column the sampler fills in.
+    """
+
+    def __init__(self, record: Record, step: int, readings: np.ndarray) -> None:
+        scene, read = record.step(step), np.isfinite(readings)
+        # Without any reading, the grid sets the scales.
+        scaling = readings if read.any() else scene.layer(next(iter(scene.grids)), record.sites)
+        shaped = scaling.reshape(scene.gauges["precip"].shape)
+        self._lone = Design(record.lone, scene.replace(gauges=scene.gauges.copy(data={"precip": shaped})), None)
+        self._lone.static = self.static = record.static
+        super().__init__(record.lone, scene.replace(gauges=scene.gauges.fillna(0)), record.lone.neighbours)
+        self.gauges = Observations(self.gauges.station, record.sites, readings)
+        self.link, self.grids = self._lone.link, self._lone.grids
+        self.lower, self.upper = np.zeros(read.size), np.full(read.size, UNREAD * self.link.unit)
+        if read.any():
+            self.lower[read], self.upper[read] = self._lone.lower, self._lone.upper
+        self.wet, self.read, self.stamp, self._extent = self.lower > 0, read, record.stamps[step], record.extent
+        self._changes = {name: [record.change_beside(step, side, name) for side in (-1, 1)] for name in self.grids}
+        self.pattern_term = len(self.static.names) + 2 * len(self.grids)
+
+    def fixed_terms(self, sites: Sites) -> np.ndarray:
+        columns = [self.static.design(sites)]
+        for name, grid in self.grids.items():
+            change = interpolate(np.stack(self._changes[name], axis=-1), fractional_index(grid.grid, sites))
+            columns.append(2 * change.T / np.sqrt(self.link.unit))
+        return np.column_stack([*columns, np.zeros(len(sites))])
+
+    @cached_property
+    def figures(self) -> dict[Quantity, Any]:
+        figures, place, count = self._lone.figures, len(self.static.names), 2 * len(self.grids)
+        return figures | {
+            EXTENT: self._extent,
+            BETA_MEAN: np.insert(figures[BETA_MEAN], place, [0.0] * count + [1.0]),
+            BETA_SD: np.insert(figures[BETA_SD], place, [_NEIGHBOUR_SD] * count + [_LOADING_SD]),
+        }
+
+    @cached_property
+    def coords(self) -> dict[str, Any]:
+        coords, place = self._lone.coords, len(self.static.names)
+        added = [*(f"{name} {side}" for name in self.grids for side in ("before", "after")), "pattern"]
+        return coords | {"term": [*coords["term"][:place], *added, *coords["term"][place:]]}
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the entries of θ."""
+        found = []
+        for parameter in self.parameters:
+            axes = [self.coords[dim] for dim in STEP_DIMS.get(parameter.name, ())]
+            found += [f"{parameter.name}[{', '.join(at)}]" if at else parameter.name for at in product(*axes)]
+        return found

@@ -1,0 +1,107 @@
+"""From a record to draws: what lasts is learnt from some blocks of steps, and the others then follow it."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice, pairwise
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hyetos.errors import InputError
+from hyetos.fitting.estimate import derive_seed
+from hyetos.inference.sampling import Groups, Sampling, as_draws, sample_kernel, states_of
+from hyetos.models.censored.priors import Parameter
+from hyetos.models.space_time.design import Record, StepDesign
+from hyetos.models.space_time.priors import DIMS, POOLED
+from hyetos.models.space_time.sampler.kernel import RecordKernel, StepProblem, follow
+from hyetos.models.space_time.sampler.pooled import Pooled
+
+BLOCK_STEPS, LEAD_IN, LEAD_OUT = 32, 2, 1
+MARGIN = LEAD_IN + 1  # the steps beside a block that are read for it
+_LEARNING_BLOCK, _LEARNING_SITES, _LEARNING_STEPS = 6, 6000, (24, 96)
+_FOLLOWING_TUNE, _THINNING = 30, 2
+
+
+def designs_of(record: Record, steps: Iterable[int]) -> Iterator[StepDesign]:
+    return (design for step in steps if (design := record.design(int(step))) is not None)
+
+
+def problems_of(
+    record: Record, designs: Iterable[StepDesign], earlier: pd.Timestamp | None = None
+) -> tuple[list[StepProblem], dict[str, object]]:
+    """Also the labels of the draws. Each design's grids are let go in turn."""
+    problems, stamps, coords = [], [], {}
+    for design in designs:
+        follows = earlier is not None and record.follows(earlier, design.stamp)
+        harmonics = record.harmonics(pd.DatetimeIndex([design.stamp]))[0]
+        problems.append(StepProblem(design.problem, design.order, harmonics, follows))
+        stamps.append(earlier := design.stamp)
+        coords = coords or record.coords([design])
+    return problems, coords | {"time": pd.DatetimeIndex(stamps).values}
+
+
+def kernel_of(record: Record, problems: list[StepProblem], thinning: int = 1) -> RecordKernel:
+    priors, count = record.model.priors_for_kernel(record.figures), problems[0].problem.prior_sd.size
+    shapes = {
+        "offset": (problems[0].harmonics.size, count),
+        "scatter": (count,),
+        "persistence": (),
+        "pattern_sd": (2, 2),
+    }
+    parameters = [Parameter.of(name, priors[name], shape) for name, shape in shapes.items()]
+    return RecordKernel(problems, Pooled(parameters, *record.pattern_spectrum), thinning)
+
+
+def learning_steps(record: Record) -> np.ndarray:
+    """All steps of a short record. Of a long one, blocks that are spread evenly over its wet readings."""
+    most, count = int(np.clip(_LEARNING_SITES / len(record.sites), *_LEARNING_STEPS)), record.stamps.size
+    if count <= most:
+        return np.arange(count)
+    worth = np.add.reduceat(np.sqrt((record.scene.readings > 0).sum(axis=1)), np.arange(0, count, _LEARNING_BLOCK))
+    worth, wanted = worth + 1e-3, most // _LEARNING_BLOCK
+    for _ in range(wanted):  # no block can be taken twice
+        worth = np.minimum(worth, worth.sum() / wanted)
+    blocks = np.unique(np.searchsorted(worth.cumsum(), (np.arange(wanted) + 0.5) / wanted * worth.sum()))
+    steps = np.ravel(blocks[:, None] * _LEARNING_BLOCK + np.arange(_LEARNING_BLOCK))
+    return steps[steps < count]
+
+
+def learn(record: Record, sampling: Sampling) -> Groups:
+    """The draws of the steps are kept only if they are all of the record's."""
+    steps = learning_steps(record)
+    problems, coords = problems_of(record, designs_of(record, steps))
+    if not problems:
+        problems, coords = problems_of(record, islice(designs_of(record, range(record.stamps.size)), steps.size))
+    if not problems:
+        raise InputError("No step with rain has both gauges and grids at them. Choose the model 'censored'.")
+    groups = sample_kernel(kernel_of(record, problems, _THINNING), sampling, DIMS, coords)
+    if steps.size < record.stamps.size:
+        groups["posterior"] = groups["posterior"].drop_dims("time")
+    return groups | {"record": record.facts}
+
+
+def blocks_of(count: int) -> list[np.ndarray]:
+    return np.split(np.arange(count), np.arange(BLOCK_STEPS, count, BLOCK_STEPS))
+
+
+def followed(record: Record, learnt: xr.Dataset, seed: int, steps: np.ndarray) -> xr.Dataset:
+    """The draws of consecutive steps. A few on each side take part, so that the field runs on across blocks."""
+    around = range(max(steps[0] - LEAD_IN, 0), min(steps[-1] + LEAD_OUT + 1, record.stamps.size))
+    carried = "earlier_field" in learnt and record.stamps[around[0]] == record.facts.indexes["time"][0]
+    earlier = pd.Timestamp(record.facts.attrs["earlier_time"]) if carried else None
+    problems, coords = problems_of(record, designs_of(record, around), earlier)
+    if not problems:
+        return xr.Dataset()
+    before = learnt["earlier_field"].values.reshape(-1, len(record.sites)) if carried else None
+    rng = np.random.default_rng(derive_seed(seed, record.stamps[steps[0]], "follow"))
+    trace = follow(problems, states_of(learnt[list(POOLED)]), before, _FOLLOWING_TUNE, rng)
+    shape = learnt["persistence"].shape
+    draws = as_draws({name: values.reshape(*shape, *values.shape[1:]) for name, values in trace.items()}, DIMS, coords)
+    draws = draws.assign_coords(follows=("time", [problem.follows for problem in problems]))
+    return draws.isel(time=draws.indexes["time"].isin(record.stamps[steps]))
+
+
+def with_links(record: Record, posterior: xr.Dataset) -> xr.Dataset:
+    """With the coordinate `follows`: whether a step takes its field over from the one before."""
+    stamps = posterior.indexes["time"]
+    return posterior.assign_coords(follows=("time", [False, *(record.follows(*pair) for pair in pairwise(stamps))]))

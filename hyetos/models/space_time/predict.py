@@ -1,0 +1,145 @@
+"""One step's rain at new places, from the space-time field's posterior."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from hyetos.data import fingerprint
+from hyetos.data.sites import Sites
+from hyetos.fitting.estimate import Estimate
+from hyetos.fitting.fading import blend
+from hyetos.fitting.gaps import sparse_layers, split_by_gaps
+from hyetos.fitting.latent import LatentDraw, predict_latent
+from hyetos.fitting.prediction import Prediction, Request
+from hyetos.inference.sampling import Trace, flat_draws
+from hyetos.models.censored.predict import Surface
+from hyetos.models.censored.priors import named
+from hyetos.models.space_time.design import Record, StepDesign
+from hyetos.spatial.conditioning import Conditioner
+from hyetos.spatial.histories import History
+
+_SAME_PLACE_KM = 1e-3
+_DENSE = 2**31  # sites; asks for the effort of a large map
+
+
+class Patterns:
+    """The lasting patterns at some sites. They are the same at every step, so the last ones are kept."""
+
+    latest: "tuple[str, Patterns] | None" = None
+
+    def __init__(self, record: Record, draws: Trace, sites: Sites) -> None:
+        self._correlation, self._sites, self._gauges = record.pattern_correlation, sites, record.sites.xy
+        self._values, self._sds = draws["pattern"], draws["pattern_sd"]
+        distance, nearest = (
+            KDTree(self._gauges).query(sites.xy) if sites.gauge_like else (np.empty(0), np.empty(0, int))
+        )
+        self.own = np.flatnonzero(distance < _SAME_PLACE_KM)
+        self.stations = nearest[self.own]
+        self._moments: dict[int, np.ndarray] = {}
+        self._members: tuple[tuple[int, int], dict[int, np.ndarray]] = (-1, 0), {}
+
+    @classmethod
+    def of(cls, record: Record, draws: Trace, sites: Sites) -> "Patterns":
+        key = fingerprint.digest(draws["pattern_sd"], record.sites.xy, sites.xy, [sites.gauge_like])
+        latest = cls.latest if cls.latest and cls.latest[0] == key else (key, cls(record, draws, sites))
+        cls.latest = latest
+        return latest[1]
+
+    @cached_property
+    def _conditioner(self) -> Conditioner:
+        return Conditioner(self._gauges, self._sites.xy)
+
+    def moments(self, index: int) -> np.ndarray:
+        """(mean or sd, kind, sites)."""
+        if index not in self._moments:
+            result = np.empty((2, 2, len(self._sites)), np.float32)
+            for kind, (values, (smooth, local)) in enumerate(zip(self._values[index], self._sds[index], strict=True)):
+                mean, variance = self._conditioner.moments(self._correlation, values, (local / smooth) ** 2)
+                result[:, kind] = mean, np.sqrt(smooth**2 * variance + local**2)
+            result[0][:, self.own], result[1][:, self.own] = self._values[index][:, self.stations], 0
+            self._moments[index] = result
+        return self._moments[index]
+
+    def member(self, history: History, index: int, members: int) -> np.ndarray:
+        """(kind, sites)."""
+        if self._members[0] != (history.seed, members):
+            self._members = (history.seed, members), {}
+        known = self._members[1]
+        if history.member not in known:
+            result, rng = np.empty((2, len(self._sites)), np.float32), history.generator(3)
+            for kind, (values, (smooth, local)) in enumerate(zip(self._values[index], self._sds[index], strict=True)):
+                fixed = history._replace(seed=int(rng.integers(2**62)), time=0.0)
+                field = self._conditioner.simulate(
+                    self._correlation, values / smooth, (local / smooth) ** 2, rng, fixed
+                )
+                result[kind] = smooth * field + local * fixed.white(self._sites.xy, 2)
+            result[:, self.own] = self._values[index][:, self.stations]
+            known[history.member] = result
+        return known[history.member]
+
+
+def predict(record: Record, posterior: xr.Dataset, sites: Sites, request: Request) -> Prediction:
+    """In a gap of a layer, a lone step's fit without that layer takes over. Its members persist too."""
+    step, stamp = request.step, record.stamps[request.step]
+    if record.is_dry(step):
+        return Prediction.dry(len(sites), request.members, request.levels)
+    time, persistence = stamp.timestamp() / record.step_seconds, float(posterior["persistence"].mean())
+    request = replace(
+        request,
+        history=History(request.seed, time, persistence, record.extent),
+        all_sites=len(sites) if sites.gauge_like else _DENSE,
+    )
+    design, scene, parts = record.design(step), record.whole.step(step), []
+    unused = tuple(sorted(set(record.lone.optional_layers(scene)) - set(record.layers)))
+    read = np.isfinite(scene.readings).sum() >= record.lone.min_gauges
+    dropped = unused if design or not read else tuple(sorted({*unused, *sparse_layers(record.lone, scene)}))
+    for lacking, index, weight in split_by_gaps(record.lone, scene, dropped, sites, fade=True):
+        some = sites if index.size == len(sites) else sites[index]
+        if design and lacking == unused:
+            part = _from_record(record, design, posterior, some, request)
+        elif read:
+            sampling = record.lone.fold_sampling(seed=request.seed, draws=100, tune=100)
+            alone = Estimate.run(record.lone, scene, sampling, lacking)
+            part = record.lone.predict_sites(alone.seen, alone.groups, some, request)
+        else:
+            nothing = np.full((request.members or 1, len(some)), np.nan, np.float32)
+            part = replace(Prediction.from_draws(nothing, request.levels), members=nothing if request.members else None)
+        parts.append((index, weight, part))
+    return parts[0][2] if len(parts) == 1 else blend(parts, len(sites), request)
+
+
+def _from_record(
+    record: Record, design: StepDesign, posterior: xr.Dataset, sites: Sites, request: Request
+) -> Prediction:
+    """The field is kriged within its step, which is exact if the steps before it have the same correlation."""
+    draws = flat_draws(posterior.sel(time=design.stamp))
+    steps = named(design.parameters, draws["theta"]) | {"nu": draws["nu"], "field": draws["field"].astype(float)}
+    surface, patterns = Surface(design, sites), Patterns.of(record, draws, sites)
+    follows = bool(posterior["follows"].sel(time=design.stamp))
+
+    def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray | float) -> LatentDraw:
+        state = {name: values[index] for name, values in steps.items()}
+        (trend, amplitude), loading = surface.drift(state), np.float32(state["beta"][design.pattern_term])
+        trend, amplitude = trend + loading * pattern[0], amplitude * np.exp(pattern[1])
+        one = surface.draw(state, (trend, amplitude), request.rng)
+        rough, noise_sd = (
+            np.asarray(one.roughness_sd),
+            one.noise_sd * np.sqrt(1 - (follows * draws["persistence"][index]) ** 2),
+        )
+        # A gauge of the fit has its own field, which knows of its other steps.
+        trend[patterns.own] += amplitude[patterns.own] * state["field"][patterns.stations]
+        amplitude[patterns.own] = rough[patterns.own] = 0
+        return replace(one, noise_sd=noise_sd, roughness_sd=np.hypot(rough, loading * pattern_sd))
+
+    def component(index: int) -> LatentDraw:
+        mean, sd = patterns.moments(index)
+        spread = mean[1] + sd[1] * np.float32(np.random.default_rng(index).standard_normal())
+        return latent(index, np.array([mean[0], spread]), sd[0])
+
+    def member(history: History, index: int) -> LatentDraw:
+        return latent(index, patterns.member(history, index, request.members), 0.0)
+
+    return predict_latent(component, len(draws["nu"]), record.sites, sites, request, member)

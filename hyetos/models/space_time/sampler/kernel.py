@@ -1,0 +1,231 @@
+"""The space-time field's chains: all steps and what they share together, or steps given what was learnt."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from hyetos.inference.sampling import Kernel, Spread, State, Stats, Trace, stack
+from hyetos.models.censored.sampler import moves
+from hyetos.models.censored.sampler.density import refresh
+from hyetos.models.censored.sampler.kernel import draw_errors, first_chain
+from hyetos.models.censored.sampler.problem import AMPLITUDE, NUGGET, TREND, Problem, allocate, alone
+from hyetos.models.censored.sampler.tuning import checkpoints, first_tuning, refitted
+from hyetos.models.space_time.sampler import steps as compiled
+from hyetos.models.space_time.sampler.pooled import Pooled
+from hyetos.models.space_time.sampler.steps import Shared, Step
+
+_SETTLING, _LEAPFROGS, _TARGET_ACCEPTANCE = 6, 5, 0.75
+
+
+class StepProblem(NamedTuple):
+    """What the sampler keeps of a step: no grids."""
+
+    problem: Problem
+    order: np.ndarray
+    harmonics: np.ndarray
+    follows: bool
+
+
+class RecordChain:
+    """One chain's steps, in compiled form, and its `pooled` state."""
+
+    def __init__(self, problems: list[StepProblem], pooled: State, rng: np.random.Generator) -> None:
+        self.pooled, self.rng, self.steps = pooled, rng, [_first_step(one, rng) for one in problems]
+        self.listed = compiled.list_of(self.steps[0])
+        for step in self.steps[1:]:
+            compiled.append(self.listed, step)
+        count, size, parameters = len(problems), problems[0].order.size, problems[0].problem.prior_sd.size
+        self.fields, self.thetas = np.zeros((count + 1, size)), np.empty((count, parameters))
+        self._rows, self.figures = np.empty((count, moves.RECORDED, size)), np.empty((count, 3))
+        self._stations = np.argsort([step.order for step in self.steps], axis=1)
+        self.visits: list[np.ndarray] = []
+        self.log_step, self.accepted = np.log(0.2), 0.0
+        self.information, self.gradients = np.zeros(()), list[np.ndarray]()
+        compiled.settle(self.listed, self.shared(), True)
+
+    def shared(self, pooled: State | None = None) -> Shared:
+        one = pooled or self.pooled
+        offset, scatter, pattern = (np.array(one[name], float, order="C") for name in ("offset", "scatter", "pattern"))
+        return Shared(offset, scatter, float(one["persistence"]), pattern, self.fields)
+
+    def move_steps(self, tuning: bool) -> State:
+        """Returns the steps' draw."""
+        visited, shared = np.empty((len(self.steps), 2, self.thetas.shape[1] + 1)), self.shared()
+        gain = 2.5 / np.sqrt(len(self.visits) + 8) if tuning else 0.0
+        compiled.move_steps(self.listed, shared, gain, self.thetas, self._rows, self.figures, visited, self.rng)
+        self.visits += [visited] * tuning
+        follows = np.array([[step.follows] for step in self.steps]) * shared.persistence
+        return {
+            "theta": self.thetas.copy(),
+            "nu": self.figures[:, 0].copy(),
+            "field": self.fields[1:].astype(np.float32),
+            "innovation": ((self.fields[1:] - follows * self.fields[:-1]) / np.sqrt(1 - follows**2)).astype(np.float32),
+            "error_variance": np.take_along_axis(self._rows[:, moves.VARIANCE], self._stations, 1).astype(np.float32),
+        }
+
+    def move_pooled(self, pooled: Pooled, factor: np.ndarray, gain: float) -> None:
+        """A Hamiltonian trajectory, in which each step keeps its position and the scores of its θ."""
+        rng, (mean, sd), point = self.rng, pooled.prior, pooled.point(self.pooled)
+        kept = [(step.chain.theta.copy(), step.chain.errors.copy()) for step in self.steps]
+        slopes = np.empty((len(self.steps), point.size - 4))
+        compiled.hold_steps(self.listed, self.shared(), rng)
+
+        def evaluate(at: np.ndarray, moved: bool) -> tuple[float, np.ndarray, np.ndarray]:
+            state = pooled.state(at)
+            value = compiled.held_density(self.listed, self.shared(state), moved, slopes)
+            rows = pooled.by_point(state, slopes) if np.isfinite(value) else np.zeros((1, at.size))
+            return (
+                value - (((at - mean) / sd) ** 2).sum() / 2,
+                factor.T @ (rows.sum(axis=0) - (at - mean) / sd**2),
+                rows,
+            )
+
+        value, gradient, rows = evaluate(point, False)
+        if gain and np.isfinite(value):
+            self.information = self.information + rows.T @ rows
+            self.gradients.append(rows.sum(axis=0) - (point - mean) / sd**2)
+        momentum, size = rng.standard_normal(point.size), np.exp(self.log_step) * rng.uniform(0.7, 1.2)
+        energy, gained = momentum @ momentum / 2 - value, 0.0 if np.isfinite(value) else -np.inf
+        for _ in range(min(int(1.5 / size) + 1, _LEAPFROGS)):
+            if gained > -100:
+                point = point + size * factor @ (momentum + size / 2 * gradient)
+                before, (value, gradient, _) = gradient, evaluate(point, True)
+                momentum = momentum + size / 2 * (before + gradient)
+                gained = value + energy - momentum @ momentum / 2
+        self.accepted = float(np.exp(min(gained, 0))) if gained > -100 else 0.0
+        self.log_step = min(self.log_step + gain * (self.accepted - _TARGET_ACCEPTANCE), 0.0)
+        if rng.random() < self.accepted:
+            self.pooled = pooled.state(point)
+            compiled.keep_latent(self.listed, self.shared())
+        else:
+            for step, (theta, errors) in zip(self.steps, kept, strict=True):
+                step.chain.theta[:], step.chain.errors[:] = theta, errors
+            compiled.settle(self.listed, self.shared(), True)
+
+    def sweep(self, pooled: Pooled, factor: np.ndarray, tuning: bool) -> tuple[State, Stats]:
+        if not tuning or len(self.visits) >= _SETTLING:
+            self.move_pooled(pooled, factor, tuning * 2.5 / np.sqrt(len(self.visits) + 8))
+        draw = self.move_steps(tuning)
+        if not tuning or len(self.visits) >= _SETTLING:
+            scores = np.array([(step.chain.theta - step.centre) / step.width for step in self.steps])
+            harmonics = np.array([step.harmonics for step in self.steps])
+            self.pooled = pooled.given_values(self.pooled, scores, harmonics, self.rng)
+        return self.pooled | draw, {
+            "accepted": self.figures[:, 1].mean(),
+            "pooled_accepted": self.accepted,
+            "pooled_step": np.exp(self.log_step),
+        }
+
+    def take(self, state: State) -> None:
+        """Go to a state of the declaration, with a draw of the errors that it leaves open."""
+        self.pooled = {name: state[name] for name in self.pooled}
+        for step, theta, nu in zip(self.steps, state["theta"], state["nu"], strict=True):
+            step.chain.theta[:], step.chain.tail[0] = theta, np.log(nu - 2)
+            step.chain.values[:] = step.problem.upper
+        compiled.settle(self.listed, self.shared(), True)
+        earlier, rho = np.zeros(self.fields.shape[1]), self.pooled["persistence"]
+        for step, innovation, variance in zip(self.steps, state["innovation"], state["error_variance"], strict=True):
+            renewal, size = np.sqrt(1 - (step.follows * rho) ** 2), innovation.size
+            earlier = step.follows * rho * earlier + renewal * innovation
+            step.chain.field[:] = earlier[step.order] / renewal
+            draw_errors(step.problem, step.chain, step.work, variance[step.order], self.rng)
+            standard = step.chain.field + np.exp(step.chain.theta[NUGGET] / 2) * step.chain.errors
+            step.latent[:] = step.work.drift[TREND, :size] + step.work.drift[AMPLITUDE, :size] * standard
+        compiled.settle(self.listed, self.shared(), False)
+
+
+def _first_step(one: StepProblem, rng: np.random.Generator) -> Step:
+    lone, size = one.problem, one.order.size
+    problem = lone._replace(**{name: getattr(lone, name).copy() for name in ("prior_mean", "prior_sd", "fixed_terms")})
+    chain, work, context = first_chain(problem, rng), allocate(problem), alone(size)
+    refresh(problem, context, chain, work, False)
+    latent = work.drift[TREND, :size] + work.drift[AMPLITUDE, :size] * chain.field
+    position = np.zeros(chain.theta.size + 1 + 2 * size - problem.uncensored)
+    return Step(
+        problem, context, chain, work, first_tuning(problem)._replace(most_steps=12), one.order, lone.prior_mean,
+        lone.prior_sd, one.harmonics, one.follows, latent, position, np.zeros(chain.theta.size),
+    )  # fmt: skip
+
+
+def _retune_steps(chains: Sequence[RecordChain]) -> None:
+    visits = [np.array(chain.visits) for chain in chains]
+    for t, steps in enumerate(zip(*(chain.steps for chain in chains), strict=True)):
+        factor = refitted(steps[0].tuning, [list(history[:, t]) for history in visits]).factor
+        log_step = np.mean([step.tuning.log_step for step in steps])
+        for step in steps:
+            step.tuning.factor[:], step.tuning.log_step[:] = factor, log_step
+
+
+class RecordKernel(Kernel):
+    """All steps and what they share. A draw is kept every `thinning` sweeps."""
+
+    stat_names = ("accepted", "pooled_accepted", "pooled_step")
+
+    def __init__(self, problems: list[StepProblem], pooled: Pooled, thinning: int = 1) -> None:
+        self._problems, self._pooled, self._thinning = problems, pooled, thinning
+        self._factor = np.diag(pooled.prior[1]) / np.sqrt(1 + len(problems))
+
+    def _first_chain(self, rng: np.random.Generator) -> RecordChain:
+        mean, sd = self._pooled.prior
+        return RecordChain(self._problems, self._pooled.state(rng.normal(mean, 0.2 * sd)), rng)
+
+    def _retune(self, chains: Sequence[RecordChain]) -> None:
+        _retune_steps(chains)
+        if gradients := [gradient for chain in chains for gradient in chain.gradients]:
+            information = sum((chain.information for chain in chains), np.zeros(())) / len(gradients)
+            self._factor = self._pooled.factor(information, np.array(gradients), len(self._problems))
+            log_step = np.mean([chain.log_step for chain in chains])
+            for chain in chains:
+                chain.information, chain.gradients, chain.log_step = np.zeros(()), [], log_step
+
+    def start(self, rng: np.random.Generator) -> State:
+        self._chain = self._first_chain(rng)
+        return self._chain.sweep(self._pooled, self._factor, True)[0]
+
+    def sweep(self, state: State, rng: np.random.Generator, tuning: bool) -> tuple[State, Stats]:
+        self._chain.rng = rng
+        self._chain.take(state)
+        if tuning and len(self._chain.visits) in checkpoints(len(self._chain.visits)):
+            self._retune([self._chain])
+        return self._chain.sweep(self._pooled, self._factor, tuning)
+
+    def run_chains(
+        self, generators: Sequence[np.random.Generator], tune: int, draws: int, spread: Spread
+    ) -> list[tuple[Trace, Trace]]:
+        chains = [self._first_chain(rng) for rng in generators]
+
+        def tune_to(stop: int, chain: RecordChain) -> None:
+            while len(chain.visits) < stop:
+                chain.sweep(self._pooled, self._factor, True)
+
+        def sample(chain: RecordChain) -> tuple[Trace, Trace]:
+            sweeps = (chain.sweep(self._pooled, self._factor, False) for _ in range(draws * self._thinning))
+            states, stats = zip(*islice(sweeps, self._thinning - 1, None, self._thinning), strict=True)
+            return stack(states), stack(stats)
+
+        for stop in checkpoints(tune - 8):
+            list(spread(partial(tune_to, stop), chains))
+            self._retune(chains)
+        list(spread(partial(tune_to, tune), chains))
+        return list(spread(sample, chains))
+
+
+def follow(
+    problems: list[StepProblem], learnt: list[State], before: np.ndarray | None, tune: int, rng: np.random.Generator
+) -> Trace:
+    """A draw of the steps for each draw of the shared part, which they do not change.
+
+    One chain passes through those draws in their order. `before` has a row for each: the field in the earlier step.
+    """
+    chain, draws = RecordChain(problems, learnt[0], rng), []
+    for sweep in range(-tune, len(learnt)):
+        chain.pooled = learnt[sweep % len(learnt)]
+        chain.fields[0] = 0 if before is None else before[sweep % len(learnt)]
+        compiled.settle(chain.listed, chain.shared(), False)
+        draws.append(chain.move_steps(sweep < 0))
+        if sweep < 0 and len(chain.visits) in checkpoints(tune - 6)[1:]:
+            _retune_steps([chain])
+    return stack(draws[tune:])

@@ -1,0 +1,127 @@
+"""The moves of what the steps share: given their scores, and given their values (Yu and Meng 2011)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.special import expit, logit
+
+from hyetos.inference.sampling import State
+from hyetos.models.censored.priors import Parameter
+
+_LARGEST_LOGIT = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """The shared part as one vector of independent normals.
+
+    It holds the offsets, the log scatters, the logit of the persistence, the patterns' log sds, and the patterns'
+    scores along the eigenvectors of their correlation.
+    """
+
+    parameters: list[Parameter]
+    spectrum: np.ndarray
+    vectors: np.ndarray
+
+    @property
+    def prior(self) -> tuple[np.ndarray, np.ndarray]:
+        means, sds = ([np.ravel(getattr(p, part)) for p in self.parameters] for part in ("mean", "sd"))
+        return np.concatenate([*means, np.zeros(2 * self.spectrum.size)]), np.concatenate(
+            [*sds, np.ones(2 * self.spectrum.size)]
+        )
+
+    def _pattern_sds(self, sds: np.ndarray) -> np.ndarray:
+        return np.sqrt(sds[:, :1] ** 2 * self.spectrum + sds[:, 1:] ** 2)
+
+    def state(self, point: np.ndarray) -> State:
+        offset, count = self.parameters[0].mean, self.parameters[1].mean.size
+        last = offset.size + count
+        sds = np.exp(point[last + 1 : last + 5]).reshape(2, 2)
+        return {
+            "offset": point[: offset.size].reshape(offset.shape).copy(),
+            "scatter": np.exp(point[offset.size : last]),
+            "persistence": float(expit(min(point[last], _LARGEST_LOGIT))),
+            "pattern_sd": sds,
+            "pattern": (point[last + 5 :].reshape(2, -1) * self._pattern_sds(sds)) @ self.vectors.T,
+        }
+
+    def point(self, state: State) -> np.ndarray:
+        scores = state["pattern"] @ self.vectors / self._pattern_sds(state["pattern_sd"])
+        parts = (
+            state["offset"],
+            np.log(state["scatter"]),
+            logit(state["persistence"]),
+            np.log(state["pattern_sd"]),
+            scores,
+        )
+        return np.concatenate([np.ravel(part) for part in parts])
+
+    def by_point(self, state: State, slopes: np.ndarray) -> np.ndarray:
+        """Rows of derivatives by the vector, from those of `held_density`."""
+        size, sds = self.spectrum.size, state["pattern_sd"]
+        along, widths = slopes[:, -2 * size :].reshape(-1, 2, size) @ self.vectors, self._pattern_sds(sds)
+        by_log_width = along * (state["pattern"] @ self.vectors)
+        local = (by_log_width * (sds[:, 1:] / widths) ** 2).sum(axis=2)
+        by_sds = np.stack([by_log_width.sum(axis=2) - local, local], axis=-1).reshape(-1, 4)
+        return np.hstack([slopes[:, : -2 * size], by_sds, (along * widths).reshape(len(slopes), -1)])
+
+    def given_values(self, state: State, scores: np.ndarray, harmonics: np.ndarray, rng: np.random.Generator) -> State:
+        """New offsets, scatters and pattern sds, given the patterns and each step's θ in sds of a lone step's prior."""
+        offset, scatter, _, pattern_sd = self.parameters
+        weight = state["scatter"] ** -2
+        precision = weight[:, None, None] * (harmonics.T @ harmonics) + offset.sd.T[..., None] ** -2 * np.eye(
+            len(offset.sd)
+        )
+        pull = (harmonics.T @ scores * weight + offset.mean / offset.sd**2).T[..., None]
+        pull += np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
+        offsets = np.linalg.solve(precision, pull)[..., 0].T
+        squares, along = ((scores - harmonics @ offsets) ** 2).sum(axis=0), state["pattern"] @ self.vectors
+
+        def of_scatters(free: np.ndarray) -> np.ndarray:
+            return -len(scores) * free - squares * np.exp(-2 * free) / 2 - ((free - scatter.mean) / scatter.sd) ** 2 / 2
+
+        def of_pattern_sds(free: np.ndarray) -> np.ndarray:
+            widths, prior = self._pattern_sds(np.exp(free)), ((free - pattern_sd.mean) / pattern_sd.sd) ** 2
+            return (
+                -(np.log(widths) + (along / widths) ** 2 / 2).sum(axis=1, keepdims=True)
+                - prior.sum(1, keepdims=True) / 2
+            )
+
+        steps = 2 / np.sqrt(2 * len(scores) + scatter.sd**-2), 2.5 / np.sqrt(self.spectrum.size + pattern_sd.sd**-2)
+        moved = {
+            name: np.exp(_walk(np.log(state[name]), density, step, rng))
+            for name, density, step in zip(("scatter", "pattern_sd"), (of_scatters, of_pattern_sds), steps, strict=True)
+        }
+        return state | moved | {"offset": np.ascontiguousarray(offsets)}
+
+    def factor(self, information: np.ndarray, gradients: np.ndarray, steps: int) -> np.ndarray:
+        """A root of the vector's covariance, from the mean outer product of the steps' slopes.
+
+        Where the field persists those slopes cancel in part, so the whole `gradients` set the patterns' scale.
+        """
+        trust, prior = 1 / (1 + len(information) / (steps * len(gradients))), self.prior[1] ** -2
+        last = slice(-2 * self.spectrum.size, None)
+        seen, summed = (each[last].reshape(2, -1) for each in ((gradients**2).mean(axis=0), np.diag(information)))
+        ratio = np.clip(np.maximum(seen.sum(axis=1) - self.spectrum.size, 0) / summed.sum(axis=1), 0.03, 1)
+        scale = np.ones(len(information))
+        # Of the patterns' sds, and then of their scores.
+        scale[last.start - 4 :] = np.sqrt(np.append(ratio.repeat(2), ratio.repeat(self.spectrum.size)))
+        information = information * np.outer(scale, scale)
+        precision = information + np.diag((1 - trust) * np.diag(information) + prior)
+        return solve_triangular(cholesky(precision), np.eye(len(precision)))
+
+
+def _walk(
+    free: np.ndarray, density: Callable[[np.ndarray], np.ndarray], step: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Independent random walks side by side."""
+    current = density(free)
+    for move, threshold in zip(
+        step * rng.standard_normal((8, *free.shape)), np.log(rng.random((8, *current.shape))), strict=True
+    ):
+        candidate = density(free + move)
+        accept = candidate - current > threshold
+        free, current = np.where(accept, free + move, free), np.where(accept, candidate, current)
+    return free

@@ -1,0 +1,64 @@
+"""The space-time field run forwards, without its sampler's code. Its priors are held at those of a template scene."""
+
+import numpy as np
+
+import hyetos as hy
+from hyetos.inference.distributions import pc_prior
+from hyetos.models.censored.predict import Surface, correlation_of
+from hyetos.models.censored.priors import named
+from hyetos.models.space_time import learning
+
+
+class Template:
+    def __init__(self, scene):
+        self.record = hy.SpaceTimeField().record(scene)
+        self.designs = list(learning.designs_of(self.record, range(scene.step_count)))
+        self.steps = learning.problems_of(self.record, self.designs)[0]
+        self.surfaces = [Surface(design, self.record.sites) for design in self.designs]
+
+    def prior_draw(self, rng):
+        xy, count = self.record.sites.xy, self.steps[0].problem.prior_sd.size
+
+        def gaussian(covariance):
+            return np.linalg.cholesky(covariance) @ rng.standard_normal(len(xy))
+
+        offset, scatter = rng.normal(0, 0.7, (1, count)), rng.lognormal(np.log(0.6), 0.4, count)
+        sds = rng.lognormal(np.log([[0.25, 0.12], [0.15, 0.08]]), 0.7)
+        lasting, eye = self.record.pattern_correlation.between(xy, xy), np.eye(len(xy))
+        problems = [step.problem for step in self.steps]
+        theta = np.array([p.prior_mean + p.prior_sd * rng.normal(offset[0], scatter) for p in problems])
+        own, nu = [named(self.designs[0].parameters, row) for row in theta], pc_prior.quantile(rng.random(len(theta)))
+        return {
+            "offset": offset,
+            "scatter": scatter,
+            "persistence": 1 / (1 + np.exp(-rng.normal(-1, 1))),
+            "pattern_sd": sds,
+            "pattern": np.array([gaussian(smooth**2 * lasting + local**2 * eye) for smooth, local in sds]),
+            "theta": theta,
+            "nu": nu,
+            "innovation": np.array([gaussian(correlation_of(s).between(xy, xy) + s["nugget"] * eye) for s in own]),
+            "error_variance": nu[:, None] / rng.chisquare(nu[:, None], (len(nu), len(xy))),
+        }
+
+    def readings_given(self, state, rng):
+        field, readings = 0.0, []
+        for t, (design, step, surface) in enumerate(zip(self.designs, self.steps, self.surfaces, strict=True)):
+            own, rho = named(design.parameters, state["theta"][t]), state["persistence"] * step.follows
+            (trend, amplitude), renewal = surface.drift(own), np.sqrt(1 - rho**2)
+            field = rho * field + renewal * state["innovation"][t]
+            seen = rng.normal(field, renewal * np.sqrt(own["nugget"] * state["error_variance"][t]))
+            latent = trend + own["beta"][design.pattern_term] * state["pattern"][0]
+            latent += amplitude * np.exp(state["pattern"][1]) * seen
+            rain = design.link.unit * np.maximum(1 + own["power"] * latent, 0) ** (1 / own["power"])
+            readings.append(np.where(design.read, np.round(rain, 1), np.nan))
+        return np.array(readings)
+
+    def kernel_for(self, readings):
+        changed = []
+        for template, rain in zip(self.designs, readings, strict=True):
+            design = type(template).__new__(type(template))
+            design.__dict__ = {k: v for k, v in vars(template).items() if k not in ("order", "problem")}
+            design.wet, design.lower = rain > 0, np.where(rain > 0, rain - 0.05, 0)
+            design.upper = np.where(template.read, rain + 0.05, template.upper)
+            changed.append(design)
+        return learning.kernel_of(self.record, learning.problems_of(self.record, changed)[0])

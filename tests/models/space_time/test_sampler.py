@@ -1,0 +1,86 @@
+from collections import defaultdict
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import hyetos as hy
+from hyetos.datasets.storm import simulate_storm
+from hyetos.models.space_time.priors import POOLED
+from hyetos.models.space_time.sampler import steps as compiled
+from tests.geweke import assert_keeps_joint
+from tests.models.space_time.simulation import Template
+from tests.oracles import assert_same_posterior
+from tests.ranks import assert_uniform
+
+pytestmark = pytest.mark.filterwarnings("ignore::hyetos.ConvergenceWarning")
+
+
+def small(gauges=6, steps=3):
+    """With one reading missing."""
+    scene = simulate_storm(4, gauges=gauges, cells=12, steps=steps).scene
+    table = scene.gauges.copy(deep=True)
+    table["precip"][1, 2] = np.nan
+    return scene.replace(gauges=table, dem=None)
+
+
+def test_the_pooled_gradient_is_that_of_the_held_density():
+    template, rng = Template(small(8)), np.random.default_rng(0)
+    kernel = template.kernel_for(template.record.scene.readings)
+    state = kernel.start(rng)
+    for _ in range(10):
+        state, _ = kernel.sweep(state, rng, True)
+    chain, pooled = kernel._chain, kernel._pooled
+    compiled.hold_steps(chain.listed, chain.shared(), rng)
+    point = pooled.point(chain.pooled)
+    slopes = np.empty((3, point.size - 4))
+
+    def density(at):
+        return compiled.held_density(chain.listed, chain.shared(pooled.state(at)), True, slopes)
+
+    differences = [(density(point + nudge) - density(point - nudge)) / 1e-3 for nudge in 5e-4 * np.eye(point.size)]
+    density(point)
+    np.testing.assert_allclose(pooled.by_point(chain.pooled, slopes).sum(axis=0), differences, atol=0.03, rtol=0.01)
+
+
+def test_the_moves_keep_the_joint_distribution():
+    template = Template(small())
+
+    def move(state, readings, rng):
+        kernel = template.kernel_for(readings)
+        chain = kernel._first_chain(rng)
+        chain.take(state)
+        for _ in range(3):
+            draw, _ = chain.sweep(kernel._pooled, kernel._factor, False)
+        return {name: draw[name] for name in state}
+
+    def watch(state, readings):
+        innovation, roots = state["innovation"], np.sqrt(np.nan_to_num(readings))
+        joined = {"agreement": (roots * innovation).sum() / (1 + roots.sum()), "size": (innovation**2).mean(axis=1)}
+        joined["memory"] = (innovation[1:] * innovation[:-1]).mean()
+        return {name: state[name] for name in (*POOLED, "nu")} | joined | {"theta": state["theta"].mean(axis=0)}
+
+    assert_keeps_joint(template.prior_draw, template.readings_given, move, watch=watch, chains=200, steps=2)
+
+
+@pytest.mark.slow
+def test_ranks_are_uniform():
+    template, rng, found, kept = Template(small(8)), np.random.default_rng(0), defaultdict(list), 19
+    for _ in range(100):
+        truth = template.prior_draw(rng)
+        ((trace, _),) = template.kernel_for(template.readings_given(truth, rng)).run_chains([rng], 60, 15 * kept, map)
+        for name in (*POOLED, "nu"):
+            for index, rank in enumerate(np.ravel((trace[name][::15] < truth[name]).sum(axis=0))):
+                found[f"{name}{index}"].append(rank)
+    assert_uniform(found, kept)
+
+
+@pytest.mark.slow
+def test_the_sampler_and_its_step_method_agree_with_nuts():
+    scene, model = hy.Scene(small(8, 2).gauges), hy.SpaceTimeField()
+    fast = model.fit(scene, seed=2, draws=600).idata["posterior"]
+    plain = model.fit(scene, seed=2, draws=600, tune=500, chains=2, sampler="nuts").idata["posterior"]
+    assert_same_posterior(fast, plain, [*POOLED, "theta", "nu", "field"], tolerance=5)
+    with model.build(scene):
+        trace = pm.sample(500, tune=100, chains=2, cores=1, step=model.step_method(scene), random_seed=1)
+    assert_same_posterior(fast, trace["posterior"], POOLED, tolerance=5)
