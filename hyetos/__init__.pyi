@@ -43,6 +43,7 @@ from .models.kriging.model import KrigingBlend as KrigingBlend
 from .models.moisture_flux.model import MoistureFlux as MoistureFlux
 from .models.satellites.model import SatelliteMerger as SatelliteMerger
 from .models.space_time.model import SpaceTimeField as SpaceTimeField
+from .models.space_time.spells import gauge_health as gauge_health
 from .models.varying_bias.model import VaryingBias as VaryingBias
 from .products.catchments import catchment_totals as catchment_totals
 from .products.exceedance import exceedance as exceedance

@@ -53,20 +53,25 @@ class Pool:
     def __init__(self, client: Any = None) -> None:
         self._client = client
 
+    @property
+    def is_local(self) -> bool:
+        return self._client is None
+
     def run[Key](
-        self, work: Callable[[Any], Any], keys: Iterable[Key], prepare: Callable[[Key], Any]
+        self, work: Callable[[Any], Any], keys: Iterable[Key], prepare: Callable[[Key], Any], most: int = 2**31
     ) -> Iterator[tuple[Key, Outcome]]:
         """`work(prepare(key))` for each key, in the order in which they end. A failure stops no other job.
 
-        `prepare` runs here, just before its job is sent, so that few inputs are in memory at once.
+        `prepare` runs here, just before its job is sent, so that few inputs are in memory at once:
+        two for each worker, and no more than `most`.
         `work` travels to each worker once.
         """
         if self._client is None:
             return ((key, _attempt(lambda key: work(prepare(key)), key)) for key in keys)
-        return self._run_remotely(work, iter(keys), prepare)
+        return self._run_remotely(work, iter(keys), prepare, most)
 
     def _run_remotely[Key](
-        self, work: Callable[[Any], Any], keys: Iterator[Key], prepare: Callable[[Key], Any]
+        self, work: Callable[[Any], Any], keys: Iterator[Key], prepare: Callable[[Key], Any], most: int
     ) -> Iterator[tuple[Key, Outcome]]:
         from distributed import KilledWorker, as_completed
 
@@ -76,7 +81,7 @@ class Pool:
         finished = as_completed(loop=self._client.loop)
         try:
             while True:
-                room = 2 * max(len(self._client.nthreads()), 1) - len(running)
+                room = min(2 * max(len(self._client.nthreads()), 1), most) - len(running)
                 batch = list(itertools.islice(keys, max(room, 0)))
                 for key in batch:
                     ready = _attempt(prepare, key)

@@ -2,9 +2,9 @@
 
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from hyetos import signals
+from hyetos.archive.records import LearntRecord, runs_in_blocks
 from hyetos.archive.run import Run
-from hyetos.archive.schedules import SeparateSteps, WholeSeries
+from hyetos.archive.schedules import Schedule, SeparateSteps, WholeSeries
 from hyetos.archive.steps import StepWork
 from hyetos.archive.stores import NetcdfStore, Store, ZarrStore, earlier_run, locked, skeleton
 from hyetos.data import limits
@@ -24,7 +25,8 @@ from hyetos.data.targets import Target, choose_target
 from hyetos.data.write.atomic import PathLike, atomic_path, check_writable, refuse_replacing, writing
 from hyetos.errors import InputError, require
 from hyetos.fitting.contracts import BayesianModel, Model, model_from
-from hyetos.fitting.fit import provenance
+from hyetos.fitting.estimate import Estimate
+from hyetos.fitting.fit import Fit, provenance
 from hyetos.fitting.labelling import PREDICTION_ATTRS, time_coords
 from hyetos.fitting.prediction import checked_levels
 from hyetos.inference.sampling import Sampling
@@ -65,7 +67,7 @@ class MergeSummary:
 
 
 def merge(
-    model: Model | str,
+    model: Model | str | Fit,
     scene: Scene,
     out: PathLike,
     *,
@@ -78,6 +80,8 @@ def merge(
     thresholds: Any = (),
     catchments: Any = None,
     report: PathLike | None = None,
+    save_fit: PathLike | None = None,
+    attrs: Mapping[str, str] | None = None,
     seed: int | None = None,
     workers: int | None = None,
     scheduler: Any = None,
@@ -91,6 +95,8 @@ def merge(
 
     Parameters
     ----------
+    model
+        A model or its name; or a fit of `SpaceTimeField`, which the scene's steps then follow, as in `Fit.extend`.
     out
         A netCDF file or a .zarr store; or .csv or .tif, as for `write`.
     at, resolution, time, members, quantiles
@@ -102,6 +108,10 @@ def merge(
         for totals.
     report
         An HTML file for the diagnostics report of the wettest step.
+    save_fit
+        A netCDF file for what `SpaceTimeField` has learnt: a fit of the last step, from which later ones can go on.
+    attrs
+        Text to keep among the output's attributes.
     workers, scheduler
         Spread the steps over this many local processes, or over the Dask scheduler at this address.
     resume
@@ -109,23 +119,29 @@ def merge(
     sampling
         `draws`, `tune`, `chains`, `cores` and `sampler`, as for `fit`.
     """
-    model, path = model_from(model), Path(out).expanduser()
+    taught, path = model if isinstance(model, Fit) else None, Path(out).expanduser()
+    model = taught.model if taught else model_from(model)
     model.check_scene(scene)
+    _check_extras(model, taught, save_fit, attrs or {}, sampling)
     is_store = export.check_suffix(path, (*export.NETCDF, _ZARR, *export.CSV, *export.GEOTIFF)) == _ZARR
     if resume and not is_store:
         raise InputError(f"Only a Zarr store can be resumed. End the name {path} with .zarr.")
-    for file in filter(None, (report, None if is_store and path.exists() else path)):
+    for file in filter(None, (report, save_fit, None if is_store and path.exists() else path)):
         check_writable(file)
+    inputs, carried = [*scene.files, *(taught.scene.files if taught else ())], taught and taught.carried_to(scene, seed)
+    scene = carried.scene if carried else scene
     target, polygons = choose_target(scene, at, resolution), None if catchments is None else read_catchments(catchments)
     steps, grouping = output_steps(scene, time, total)
     times = grouping.times
     files = export.files_for(path, times.indexes.get("time"))
-    refuse_replacing([*files, report], [*scene.files, *target.files, *(polygons.files if polygons else ())])
+    refuse_replacing([*files, report, save_fit], [*inputs, *target.files, *(polygons.files if polygons else ())])
     with _guarded(path, is_store):
         earlier = _earlier(path, resume) if is_store else None
         if seed is None and earlier:
             seed = earlier[0]["seed"]
-        options = model.sampling_options(seed=seed, **sampling)
+        options = (
+            replace(carried.sampling, progressbar=False) if carried else model.sampling_options(seed=seed, **sampling)
+        )
         work = _plan(model, options, target, members, quantiles, thresholds, polygons, summed=total is not None)
         if path.suffix.lower() in export.GEOTIFF:
             export.check_geotiff(target.template)
@@ -133,18 +149,47 @@ def merge(
             export.check_csv_size(len(grouping) * len(target.sites) * work.fewest_maps)
         if work.summed:
             warn_of_summing(provenance(model, options), model.bayesian, grouping)
-        run = Run((WholeSeries if model.fits_series else SeparateSteps)(work, scene, progressbar), steps, grouping)
+        run = Run(schedule := _schedule(work, scene, progressbar, carried), steps, grouping)
         record = run.record() if is_store else {}
         todo = run.remaining(path, record, *earlier) if earlier else list(range(len(grouping)))
-        attrs = PREDICTION_ATTRS | provenance(model, work.sampling) | ({"run": json.dumps(record)} if record else {})
-        with open_pool(workers, scheduler) as pool, _open_store(path, skeleton(target.template, times, attrs)) as store:
-            failed = run.execute(pool, store, todo, report is not None)
+        made = PREDICTION_ATTRS | dict(attrs or {}) | provenance(model, options)
+        with open_pool(workers, scheduler) as pool:
+            if not earlier:  # a store keeps the attributes of its first run
+                made |= schedule.attrs() | ({"run": json.dumps(record)} if record else {})
+            with _open_store(path, skeleton(target.template, times, made)) as store:
+                failed = run.execute(pool, store, todo, report is not None)
+    if save_fit is not None and isinstance(schedule, LearntRecord):
+        schedule.last_fit().save(save_fit)
     if report is not None:
         from hyetos.diagnostics.report import report as write_report
 
         write_report(run.wettest_fit(), report)
     merged, kept = len(todo) - len(failed), len(grouping) - len(todo)
     return MergeSummary(path, options.seed, merged, kept, failed, tuple(files), "total" if work.summed else "step")
+
+
+def _check_extras(
+    model: Model, taught: Fit | None, save_fit: PathLike | None, attrs: Mapping[str, str], sampling: dict[str, Any]
+) -> None:
+    if (taught or save_fit is not None) and not runs_in_blocks(model):
+        raise InputError(
+            f"A merge with {type(model).__name__} can neither save a fit nor go on from one. Use 'space-time'."
+        )
+    if save_fit is not None:
+        export.check_suffix(save_fit, export.NETCDF)
+    if not isinstance(attrs, Mapping) or not all(isinstance(text, str) for text in (*attrs, *attrs.values())):
+        raise InputError(f"attrs must map names to text, not {attrs!r}.")
+    if taught:
+        model.sampling_options(**sampling)
+        own = json.loads(taught.provenance()["sampling"])
+        if other := [key for key in own if sampling.get(key) not in (None, own[key])]:
+            raise InputError(f"The fit has {other[0]}={own[other[0]]}, which later steps keep. Leave {other[0]} out.")
+
+
+def _schedule(work: StepWork, scene: Scene, progressbar: bool, carried: Estimate | None) -> Schedule:
+    if runs_in_blocks(work.model):
+        return LearntRecord(work, scene, progressbar, carried)
+    return (WholeSeries if work.model.fits_series else SeparateSteps)(work, scene, progressbar)
 
 
 def output_steps(scene: Scene, time: Any, total: Any) -> tuple[np.ndarray, Grouping]:

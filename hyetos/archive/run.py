@@ -54,8 +54,9 @@ class Run:
         if work.summed:
             record["total"] = fingerprint.digest(*self._grouping.times.coords.values())
         if work.model.fits_series:
-            record["series"] = fingerprint.digest([self._digest(step) for step in range(scene.step_count)])
-        return record
+            steps = track(range(scene.step_count), "Checking", self._progressbar)
+            record["series"] = fingerprint.digest([self._digest(step) for step in steps])
+        return record | self.schedule.depends_on()
 
     def _digest(self, step: int) -> str:
         return fingerprint.step_digest(self.scene.step(step).portable())

@@ -9,6 +9,7 @@ from hyetos.archive.steps import StepInput, StepWork
 from hyetos.data import fingerprint
 from hyetos.data.scene import Scene
 from hyetos.fitting.fit import Fit, fit_scene
+from hyetos.models.space_time.spells import health_attrs
 from hyetos.workers import Outcome, Pool
 
 
@@ -27,6 +28,14 @@ class Schedule(ABC):
     @abstractmethod
     def fit_around(self, step: int) -> Fit:
         """A fit that holds the step."""
+
+    def attrs(self) -> dict[str, str]:
+        """What the output says of the whole record."""
+        return {}
+
+    def depends_on(self) -> dict[str, str]:
+        """Digests of whatever the maps depend on besides the scene and the work."""
+        return {}
 
 
 class SeparateSteps(Schedule):
@@ -62,3 +71,6 @@ class WholeSeries(Schedule):
 
     def fit_around(self, step: int) -> Fit:
         return self.fit
+
+    def attrs(self) -> dict[str, str]:
+        return health_attrs(self.fit.estimates[0].groups)

@@ -104,6 +104,10 @@ class Model(ABC):
         """What gives `predict_sites`, and for a Bayesian model `log_likelihood` and `replicate`."""
         return self
 
+    def fit_note(self, groups: Groups) -> str:
+        """What a series model has found that its user should know, if anything."""
+        return ""
+
     def check_scene(self, scene: Scene) -> None:
         """Refuse a scene that lacks what the model needs at every step."""
         name = type(self).__name__

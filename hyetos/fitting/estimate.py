@@ -67,9 +67,17 @@ class Estimate:
     @classmethod
     def run(cls, model: "Model", scene: Scene, sampling: Sampling, dropped: tuple[str, ...]) -> Self:
         estimate = cls(model, scene, sampling, {}, dropped)
-        seed = derive_seed(sampling.seed, None if scene.times is None else scene.times[0], "fit")
-        estimate._sample(replace(sampling, seed=seed))
+        estimate._sample(estimate.seeded)
         return estimate
+
+    @property
+    def seeded(self) -> Sampling:
+        """The sampling as the model's hooks get it."""
+        times = self.scene.times
+        return replace(self.sampling, seed=derive_seed(self.sampling.seed, None if times is None else times[0], "fit"))
+
+    def _estimate(self, sampling: Sampling) -> Groups:
+        return self.model.estimate(self.seen, sampling)
 
     def _sample(self, first: Sampling) -> None:
         """With draws="auto", run again for longer until the standard is met. Lengths that cannot do are skipped."""
@@ -77,7 +85,7 @@ class Estimate:
         while True:
             sampling = replace(first, draws=multiple * first.draws, tune=min(multiple, 4) * first.tune)
             with single_threaded():
-                self.groups = self.model.estimate(self.seen, sampling)
+                self.groups = self._estimate(sampling)
             if not first.auto or multiple == LONGER_RUNS[-1] or self.convergence.meets_standard:
                 return
             needed = multiple * np.clip(GOOD_ESS / self.convergence.ess_bulk_min, 2, 4)

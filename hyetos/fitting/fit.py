@@ -64,6 +64,14 @@ class Fit:
     def extend(self, scene: Scene, *, seed: int | None = None) -> "Fit":
         """The fit of later steps, from what this one learnt. It can be extended in turn, and learns no more."""
         model: Any = self.model
+        later = self.carried_to(scene, seed)
+        with single_threaded():
+            groups = model.complete(later.seen, later.groups, later.sampling)
+        return Fit(model, later.scene, later.sampling, [replace(later, groups=groups)])
+
+    def carried_to(self, scene: Scene, seed: int | None) -> Estimate:
+        """What later steps follow, without draws of their own yet."""
+        model: Any = self.model
         if not hasattr(model, "carry_over"):
             raise InputError(
                 f"{type(model).__name__} learns nothing that later steps could use. Fit it to them, or use "
@@ -77,8 +85,9 @@ class Fit:
         )
         with single_threaded():
             scene, groups = model.carry_over(learnt.seen, learnt.groups, scene, sampling.seed)
-            groups = model.complete(scene, groups, sampling)
-        return Fit(model, scene, sampling, [Estimate(model, scene, sampling, groups)])
+        for note in filter(None, (sources_note(model, scene), model.fit_note(groups))):
+            warnings.warn(note, DataWarning, stacklevel=3)
+        return Estimate(model, scene, sampling, groups)
 
     def predict(
         self,
@@ -162,7 +171,8 @@ class Fit:
         if self._sampled and figures:
             rows.append(("largest R-hat", f"{max(f.rhat_max for f in figures):.3f}"))
             rows.append(("smallest bulk ESS", f"{min(f.ess_bulk_min for f in figures):.0f}"))
-        rows += [("note", note)] if (note := sources_note(self.model, self.scene)) else []
+        notes = sources_note(self.model, self.scene), self.model.fit_note(self.estimates[0].groups)
+        rows += [("note", note) for note in notes if note]
         return rows + ([("note", _sampled_from_declaration(self.model))] if self.model.sampler_note else [])
 
     def __repr__(self) -> str:
@@ -202,7 +212,9 @@ def _convergence_advice(estimate: Estimate) -> str:
     return ""
 
 
-def fit_scene(model: "Model", scene: Scene, sampling: Sampling, check: bool = True) -> Fit:
+def fit_scene(
+    model: "Model", scene: Scene, sampling: Sampling, check: bool = True, kind: type[Estimate] = Estimate
+) -> Fit:
     """Fit each step, or the series. `check` warns of chains that have not converged."""
     model.check_scene(scene)
     if check and (note := sources_note(model, scene)):
@@ -212,9 +224,11 @@ def fit_scene(model: "Model", scene: Scene, sampling: Sampling, check: bool = Tr
     count = 1 if model.fits_series else scene.step_count
     estimates = []
     for step in track(range(count), "Fitting", sampling.progressbar and sampling.sampler != "nuts"):
-        estimate = Estimate.fit(model, scene if model.fits_series else scene.step(step), sampling)
+        estimate = kind.fit(model, scene if model.fits_series else scene.step(step), sampling)
         if check and (advice := _convergence_advice(estimate)):
             warnings.warn(advice, ConvergenceWarning, stacklevel=3)
+        if check and (note := model.fit_note(estimate.groups)):
+            warnings.warn(note, DataWarning, stacklevel=3)
         if check and not model.bayesian:
             warn_of_unseen_storm(model, estimate.scene)
         estimates.append(estimate)

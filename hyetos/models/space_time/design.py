@@ -21,8 +21,9 @@ from hyetos.models.censored.drift import StaticTerms, interpolate, smoothed_root
 from hyetos.models.censored.model import CensoredField
 from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT
 from hyetos.models.censored.sampler.problem import UNREAD
-from hyetos.models.space_time.health import screen
+from hyetos.models.space_time.health import assess
 from hyetos.models.space_time.priors import OFFSET_SD
+from hyetos.models.space_time.spells import HEALTH
 from hyetos.spatial.covariance import Correlation, network_scales
 
 _SEASONAL_FROM = pd.Timedelta(days=180)
@@ -35,7 +36,7 @@ def stamps_of(scene: Scene) -> pd.DatetimeIndex:
     return pd.DatetimeIndex([0]) if scene.times is None else scene.times.as_unit("ns")
 
 
-def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int) -> xr.Dataset:
+def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int, earlier: xr.DataArray | None = None) -> xr.Dataset:
     """What holds for a whole record, so that any part of it is read in the same way. It is the group "record".
 
     A layer that mostly covers under the `fewest` gauges is dropped, and so are gauges in a gap of one that lasts.
@@ -50,14 +51,16 @@ def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int) -> xr.Dataset:
         elif name not in scene.grids:
             usable &= known[0]
     lengths = np.diff(stamps) if scene.intervals is None else scene.intervals.length
+    health, spells = assess(scene, earlier)
     attrs = {
+        HEALTH: spells,
         "layers": json.dumps([name for name in layers if name not in dropped]),
         "step_seconds": pd.TimedeltaIndex(lengths).min().total_seconds() if len(lengths) else 3600.0,
         "harmonics": 3 if stamps[-1] - stamps[0] >= _SEASONAL_FROM else 1,
     }
     coords = {"time": stamps, "station": scene.gauges["station"].values}
     variables = {
-        "health": (("time", "station"), screen(scene)),
+        "health": (("time", "station"), health),
         "learnt": ("station", usable),
         "used": ("station", usable),
     }
@@ -69,6 +72,7 @@ class Record:
 
     def __init__(self, model: BayesianModel, lone: CensoredField, scene: Scene, facts: xr.Dataset) -> None:
         self.model, self.lone, self.facts, self.stamps = model, lone, facts, stamps_of(scene)
+        self.given = scene
         self.layers = tuple(json.loads(facts.attrs["layers"]))
         self.step_seconds = float(facts.attrs["step_seconds"])
         health = facts["health"].values[facts.indexes["time"].get_indexer(self.stamps)]

@@ -9,11 +9,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numba import njit
 from scipy.spatial import KDTree
 from scipy.special import expit
 
 from hyetos.data.scene import Scene
+from hyetos.models.space_time.spells import COLUMNS, as_text
 
 STATES = ("sound", "stuck at zero", "reading high", "reading low", "early", "late")
 SOUND, STUCK, HIGH, LOW, EARLY, LATE = range(len(STATES))
@@ -56,8 +58,20 @@ def spells(times: pd.DatetimeIndex, stations: np.ndarray, states: np.ndarray, re
         for run in np.split(steps, np.flatnonzero(np.diff(states[steps, gauge])) + 1):
             if run.size and (state := states[run[0], gauge]):
                 rows.append((str(stations[gauge]), STATES[state], times[run[0]], times[run[-1]], run.size))
-    kinds = {"station": str, "fault": str, "start": "datetime64[ns]", "end": "datetime64[ns]", "readings": int}
-    return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+    return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+
+
+def assess(scene: Scene, earlier: xr.DataArray | None = None) -> tuple[np.ndarray, str]:
+    """The states of the scene's readings, and the spells that reach into it. `earlier` readings add evidence."""
+    if scene.times is None:
+        return screen(scene), "[]"
+    judged = scene
+    if earlier is not None:
+        readings = xr.concat([earlier, scene.gauges["precip"].reset_coords(drop=True)], "time", join="exact")
+        judged = scene.replace(gauges=scene.gauges.drop_dims("time").assign(precip=readings))
+    states = screen(judged)
+    found = spells(judged.gauges.indexes["time"], scene.gauges["station"].values, states, judged.readings)
+    return states[-scene.step_count :], as_text(found[found["end"] >= scene.times[0]])
 
 
 class _Around(NamedTuple):

@@ -19,12 +19,12 @@ from hyetos.inference.priors import Prior, Priors
 from hyetos.inference.sampling import Groups, Sampling
 from hyetos.models.censored.held_out import HeldOut
 from hyetos.models.censored.model import CensoredField
-from hyetos.models.space_time import learning
+from hyetos.models.space_time import extension, learning
 from hyetos.models.space_time.design import Record, StepDesign, facts_of
-from hyetos.models.space_time.extension import carried_over
 from hyetos.models.space_time.held_out import held_out
 from hyetos.models.space_time.predict import predict
 from hyetos.models.space_time.priors import POOLED, PRIORS
+from hyetos.models.space_time.spells import health_note
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -149,7 +149,10 @@ class SpaceTimeField(BayesianModel):
     def carry_over(self, scene: Scene, groups: Groups, later: Scene, seed: int) -> tuple[Scene, Groups]:
         """The later scene as it is fitted, and what its steps follow, as from `learn`."""
         rng = np.random.default_rng(derive_seed(seed, None, "carry over"))
-        return carried_over(self.record(scene, groups), groups, later, rng)
+        return extension.carried_over(self.record(scene, groups), groups, later, rng)
+
+    def fit_note(self, groups: Groups) -> str:
+        return health_note(groups)
 
     def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
         # Only the step and its neighbours are read, so the cost does not grow with the record.
