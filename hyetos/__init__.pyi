@@ -11,6 +11,8 @@ from .data.read.totals import read_totals as read_totals
 from .data.reflectivity import rain_rate as rain_rate
 from .data.scene import Scene as Scene
 from .data.terrain import describe_terrain as describe_terrain
+from .diagnostics.animation import animate as animate
+from .diagnostics.catchment_plot import plot_catchment as plot_catchment
 from .diagnostics.comparison import compare as compare
 from .diagnostics.contract import check_model as check_model
 from .diagnostics.cross_validation import cross_validate as cross_validate

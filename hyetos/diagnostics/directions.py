@@ -10,8 +10,8 @@ import xarray as xr
 from hyetos.data.scene import wettest_step
 from hyetos.data.sites import LONLAT, Sites
 from hyetos.data.targets import choose_target
+from hyetos.diagnostics.canvas import Canvas
 from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import Canvas
 from hyetos.errors import InputError
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.fit import Fit

@@ -11,19 +11,19 @@ from hyetos.data.align.time import match_steps, steps_at
 from hyetos.data.crs import crs_name
 from hyetos.data.options import UNDERSTOOD
 from hyetos.data.scene import Scene, wettest_step
-from hyetos.data.sites import is_geographic
+from hyetos.data.sites import Sites
 from hyetos.data.time import periods
 from hyetos.data.time.intervals import END, START, Intervals, intervals_of, time_label
 from hyetos.data.time.parse import show
 
 if TYPE_CHECKING:
+    from hyetos.diagnostics.canvas import Canvas
     from hyetos.diagnostics.figure import Figure
 
 type Rows = list[tuple[str, str]]
 
 _MOST_CELLS = 100_000_000
 _MOST_STEPS = 500
-_CELLS_ACROSS = 600
 
 
 def _span(steps: Intervals, index: Any) -> str:
@@ -127,10 +127,23 @@ def describe_pairing(scene: Scene, name: str, as_read: xr.DataArray) -> Rows:
     return rows
 
 
+def _canvas(step: Scene, grid: xr.DataArray | None) -> "Canvas":
+    """It holds every gauge, since one that is far from the grid is what the user looks for."""
+    from hyetos.diagnostics.canvas import Canvas, canvas_around, thinned
+
+    if grid is None:
+        return canvas_around(
+            step, step.gauge_sites if step.readings.size else Sites.of_points(step.tables[0], step.plane)
+        )
+    crs = {"crs": ((), 0, {"crs_wkt": grid.attrs["crs"]})} if grid.attrs["crs"] else {}
+    places = xr.Dataset(coords={axis: thinned(grid)[axis].values for axis in "xy"} | crs)
+    return Canvas(step, places, holding=step.gauge_sites)
+
+
 def plot_inputs(scene: Scene) -> "Figure":
     """For each grid: the gauges on its wettest step, their totals against its own, and the correlation by lag."""
-    from hyetos.diagnostics.figure import Figure
-    from hyetos.diagnostics.maps import PALETTE, RAIN_COLOURS, plain, upper_limit
+    from hyetos.diagnostics.canvas import colour_bar, thinned
+    from hyetos.diagnostics.figure import PALETTE, RAIN_COLOURS, Figure, plain, upper_limit
 
     step = scene.step(wettest_step(scene))
     when = "" if step.times is None else f", {show(step.times[0])} UTC"
@@ -143,26 +156,18 @@ def plot_inputs(scene: Scene) -> "Figure":
             "vmin": 0,
             "vmax": upper_limit(step.readings, *([] if grid is None else [grid.values])),
         }
-        crs = (step.gauges if grid is None else grid).attrs["crs"]
-        x, y = step.gauge_sites.coordinates(crs)
-        if grid is not None:
-            grid = grid.isel({dim: slice(None, None, 1 + size // _CELLS_ACROSS) for dim, size in grid.sizes.items()})
-            chart.pcolormesh(grid["x"], grid["y"], grid.values, rasterized=True, **style)
-            x = x - 360 * np.round((x - float(grid["x"].mean())) / 360) if is_geographic(crs) else x
-        size = float(np.clip(3000 / max(x.size, 1), 6, 36))
-        marks = chart.scatter(
-            x, y, size, step.readings[0], edgecolors="black", linewidths=0.4, plotnonfinite=True, **style
-        )
-        figure.colorbar(marks, ax=chart, label="mm")
-        aspect = 1 / np.cos(np.radians(np.mean(chart.get_ylim()))) if is_geographic(crs) else 1
-        chart.set(title=plain(f"Gauges{f' on {name}' if name else ''}{when}"), facecolor="0.88", aspect=aspect)
-        chart.locator_params(nbins=4)
+        canvas, title = _canvas(step, grid), plain(f"Gauges{f' on {name}' if name else ''}{when}")
+        if grid is None:
+            canvas.frame(chart, title)
+        else:
+            canvas.draw(chart, thinned(grid).values, title, None, **style)
+        colour_bar(canvas.mark(chart, step.gauge_sites, c=step.readings[0], plotnonfinite=True, **style), "mm")
         if not (name and (pairs := _pairs(scene, name))):
             for unused in others:
                 unused.set_axis_off()
             continue
         totals, lags = others
-        totals.scatter(*_totals(pairs)[::-1], s=size, color=PALETTE[0])
+        totals.scatter(*_totals(pairs)[::-1], s=float(np.clip(3000 / len(step.gauge_sites), 6, 36)), color=PALETTE[0])
         totals.axline((0, 0), slope=1, color="0.5", linewidth=1)
         totals.set(title=f"Totals of {len(pairs.grid):,} step(s)", xlabel=plain(f"{name} (mm)"), ylabel="Gauge (mm)")
         found = lag_correlations(pairs)

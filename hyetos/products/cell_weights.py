@@ -39,9 +39,8 @@ class CellWeights:
         """The axes of `rain` must ascend."""
         north, east, crs = grid_axes(rain, "A catchment total")
         x_edges, y_edges = cell_edges(rain[east].values), cell_edges(rain[north].values)
-        own_crs, rows, areas = _polygon_crs(polygons, crs), [], []
-        for shape in polygons.shapes:
-            placed = _placed(shape, own_crs, crs, float(x_edges.mean()))
+        rows, areas = [], []
+        for placed in placed_shapes(polygons, crs, float(x_edges.mean())):
             if placed is None:
                 rows.append(sparse.csr_array((1, (x_edges.size - 1) * (y_edges.size - 1))))
                 areas.append(np.nan)
@@ -62,6 +61,12 @@ class CellWeights:
         return weights
 
 
+def placed_shapes(polygons: Polygons, crs: str, middle: float) -> list[Any]:
+    """The shapes in the coordinates of a grid whose x is about `middle`."""
+    own_crs = _polygon_crs(polygons, crs)
+    return [_placed(shape, own_crs, crs, middle) for shape in polygons.shapes]
+
+
 def _polygon_crs(polygons: Polygons, grid_crs: str) -> str:
     """GeoJSON counts as longitude and latitude whatever it holds, so the numbers are consulted too."""
     import shapely
@@ -78,7 +83,7 @@ def _polygon_crs(polygons: Polygons, grid_crs: str) -> str:
         f"The CRS of {polygons.source} is not declared, so it is taken as "
         f"{'longitude and latitude' if in_degrees else 'that of the grid'}.",
         DataWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
     return LONLAT if in_degrees else grid_crs
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from hyetos.data.scene import wettest_step
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import PALETTE, notice, plain
+from hyetos.diagnostics.canvas import canvas_around, colour_bar
+from hyetos.diagnostics.figure import PALETTE, Figure, notice, plain
 from hyetos.fitting.fit import Fit
 from hyetos.inference.distributions import pc_prior
 from hyetos.inference.sampling import flat_draws
@@ -35,10 +35,9 @@ def panel(fit: Fit) -> Figure:
     suspect = draws["suspect"].mean(axis=0)
     order = suspect.argsort()
     style = {"cmap": "magma_r", "vmin": 0, "vmax": 1, "edgecolors": "0.4", "linewidths": 0.4}
-    dots = gauges.scatter(*design.gauges.sites.xy[order].T, 14 + 50 * suspect[order], suspect[order], **style)
-    gauges.set(title="Probability of a broken gauge", xlabel="km east", ylabel="km north")
-    gauges.set_aspect("equal", "datalim")
-    figure.colorbar(dots, ax=gauges)
+    canvas, sites = canvas_around(fit.scene, design.gauges.sites), design.gauges.sites[order]
+    canvas.frame(gauges, "Probability of a broken gauge")
+    colour_bar(canvas.mark(gauges, sites, s=14 + 50 * suspect[order], c=suspect[order], **style), "")
     return figure
 
 

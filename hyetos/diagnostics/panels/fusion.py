@@ -4,9 +4,9 @@ import numpy as np
 
 from hyetos.data.scene import wettest_step
 from hyetos.data.targets import choose_target
-from hyetos.diagnostics.figure import Figure
+from hyetos.diagnostics.canvas import Canvas
+from hyetos.diagnostics.figure import RAIN_COLOURS, Figure, notice, upper_limit
 from hyetos.diagnostics.fusion_loss import lattice_rain
-from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, upper_limit
 from hyetos.fitting.fit import Fit
 
 
@@ -15,7 +15,7 @@ def panel(fit: Fit) -> Figure:
 
     if fit.scene.times is not None:
         fit = fit.sel(time=fit.scene.times[wettest_step(fit.scene)])
-    figure = Figure(layout="constrained")
+    figure = Figure(layout="compressed")
     if fit.estimate_at(0).dry:
         return notice("RobustFusion: the step is dry, so there is nothing to fuse")
     design, rain = lattice_rain(fit)
@@ -28,7 +28,7 @@ def panel(fit: Fit) -> Figure:
     ]
     target = choose_target(fit.estimate_at(0).seen)
     canvas, (cell, inside) = Canvas(fit.scene, target.template), design.blocks.locate(target.sites, design.means)
-    figure.set_size_inches(10.4, 2.3 + 7.2 * canvas.tallness)
+    figure.set_size_inches(canvas.figure_size(2, 2))
     for axes, (title, values, colours, unit) in zip(figure.subplots(2, 2).flat, maps, strict=True):
         norm = PowerNorm(0.5, 0, upper_limit(values)) if unit else Normalize(0, 1)
         canvas.draw(axes, np.where(inside, values[cell], np.nan), title, unit, cmap=colours, norm=norm)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from hyetos.data.scene import wettest_step
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import PALETTE, notice, plain
+from hyetos.diagnostics.figure import PALETTE, Figure, notice, plain
 from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import flat_draws
 from hyetos.models.kriging.design import Design

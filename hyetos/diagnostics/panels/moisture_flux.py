@@ -2,8 +2,7 @@
 
 from hyetos.data.scene import wettest_step
 from hyetos.diagnostics.directions import plot_directions
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import notice
+from hyetos.diagnostics.figure import Figure, notice
 from hyetos.fitting.fit import Fit
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from hyetos.data.sites import Sites
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import RAIN_COLOURS, Canvas, notice, plain, upper_limit
+from hyetos.diagnostics.canvas import Canvas
+from hyetos.diagnostics.figure import RAIN_COLOURS, Figure, notice, plain, upper_limit
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import Groups, flat_draws, spread_indices

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import notice
+from hyetos.diagnostics.figure import Figure, notice
 from hyetos.fitting.fit import Fit
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hyetos.data.scene import Scene, wettest_step
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import Canvas, notice
+from hyetos.diagnostics.canvas import Canvas
+from hyetos.diagnostics.figure import Figure, notice
 from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import flat_draws
 from hyetos.models.classical.blending import grid_at_gauges
@@ -27,7 +27,7 @@ def panel(fit: Fit) -> Figure:
     style = {"cmap": "viridis", "norm": LogNorm(shown.min() / 1.02, shown.max() * 1.02)}
     on_map, by_station = figure.subplots(1, 2)
     canvas = Canvas(scene, rain)
-    canvas.draw(on_map, field, "Factor on the grid's rain", "", **style)
+    image = canvas.draw(on_map, field, "Factor on the grid's rain", "", **style)
     canvas.mark(on_map, scene.gauge_sites, c=median, **style)
     order, rank = np.argsort(median), np.arange(median.size) + 1
     by_station.vlines(rank, low[order], high[order], color="0.6")
@@ -36,7 +36,7 @@ def panel(fit: Fit) -> Figure:
     by_station.legend()
     by_station.axhline(1, color="black", linewidth=0.8, linestyle="--")
     by_station.set(title="At the stations", xlabel="Stations, by factor", ylabel="Factor", yscale="log")
-    for axis in (by_station.yaxis, figure.axes[-1].yaxis):
+    for axis in (by_station.yaxis, image.colorbar.ax.yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         axis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
         axis.set_minor_formatter(NullFormatter())

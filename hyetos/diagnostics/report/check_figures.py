@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from hyetos.diagnostics.figure import Figure
+from hyetos.diagnostics.figure import PALETTE, Figure
 from hyetos.diagnostics.held_out import HeldOutCheck
-from hyetos.diagnostics.maps import PALETTE
 
 _BINS = 10
 

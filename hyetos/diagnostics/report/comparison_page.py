@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hyetos.diagnostics.comparison import Comparison
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import PALETTE, plain
+from hyetos.diagnostics.figure import PALETTE, Figure, plain
 from hyetos.diagnostics.paired import clustered_mean
 from hyetos.diagnostics.report import page
 from hyetos.diagnostics.report.check_figures import draw_pit

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hyetos.diagnostics.figure import Figure
-from hyetos.diagnostics.maps import PALETTE, plain
+from hyetos.diagnostics.figure import PALETTE, Figure, plain
 from hyetos.errors import InputError
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.estimate import Estimate
