@@ -92,6 +92,7 @@ class NetcdfStore(Store):
     def __init__(self, path: Path, frame: xr.Dataset) -> None:
         super().__init__(path, frame)
         self._dump(frame, "w")
+        self._created = set(frame.variables)
 
     def _add_coordinates(self, labels: xr.Dataset) -> None:
         self._dump(labels, "a")
@@ -102,20 +103,28 @@ class NetcdfStore(Store):
             cf.names_as_characters(data).dump_to_store(store)
 
     def _put(self, name: str, variable: xr.DataArray, index: int) -> None:
+        import h5py
+
+        if name not in self._created:
+            self._create(name, variable)
+        # h5netcdf reads every dimension each time that it opens a file, which costs more than a small map.
+        with hdf5_file(self.path) as raw, h5py.File(raw, "r+") as file:
+            file[name][self._at(index)] = variable.values if variable.ndim else variable.item()
+
+    def _create(self, name: str, variable: xr.DataArray) -> None:
         import h5netcdf
         import h5py
 
+        dims, _, chunks = self._layout(variable)
+        if variable.dtype.kind == "U":
+            storage: dict[str, Any] = {"dtype": h5py.string_dtype()}
+        else:
+            storage = {"dtype": variable.dtype, "fillvalue": np.nan}
+        if variable.ndim:
+            storage |= {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
         with hdf5_file(self.path) as raw, h5netcdf.File(raw, "r+") as file:
-            if name not in file.variables:
-                dims, _, chunks = self._layout(variable)
-                if variable.dtype.kind == "U":
-                    storage: dict[str, Any] = {"dtype": h5py.string_dtype()}
-                else:
-                    storage = {"dtype": variable.dtype, "fillvalue": np.nan}
-                if variable.ndim:
-                    storage |= {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
-                file.create_variable(name, dims, **storage).attrs.update(self._attrs(variable))
-            file.variables[name][self._at(index)] = variable.values if variable.ndim else variable.item()
+            file.create_variable(name, dims, **storage).attrs.update(self._attrs(variable))
+        self._created.add(name)
 
     def mark(self, index: int, status: int, failure: str = "", inputs: str = "") -> None:
         if failure:

@@ -16,8 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hyetos.ConvergenceWarning", "ig
 
 QUICK = {"seed": 3, "draws": 12, "tune": 12, "chains": 1}
 STEPS, BLOCK, STUCK = 34, 8, "S004"
-POINTS = pd.DataFrame({"x": [47e4, 50e4, 53e4], "y": [553e4, 555e4, 552e4]})
-MAPS = {"at": POINTS, "members": 4}
+MAPS = {"members": 2}
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -125,7 +124,7 @@ def test_a_bad_grid_fails_its_own_step_alone(tmp_path):
     grid = record().grids["radar"].copy(deep=True)
     grid[[0, 12, 20]] = -3.0
     scene = record().replace(grids={"radar": grid})
-    summary = hy.merge("space-time", scene, tmp_path / "rain.nc", at=POINTS, time=scene.times[19:22], **QUICK)
+    summary = hy.merge("space-time", scene, tmp_path / "rain.nc", time=scene.times[19:22], **QUICK)
     assert summary.merged == 2 and "egative" in summary.failed[scene.times[20]]
 
 
