@@ -14,6 +14,8 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the thread co
 import xarray as xr
 from threadpoolctl import ThreadpoolController
 
+from hyetos.progress import can_draw
+
 type State = dict[str, Any]
 type Stats = dict[str, float]
 type Trace = dict[str, np.ndarray]
@@ -116,7 +118,7 @@ def sample_model(model: Any, sampling: Sampling, **options: Any) -> Groups:
         chains=sampling.chains,
         cores=sampling.cores,
         random_seed=sampling.seed,
-        progressbar=sampling.progressbar,
+        progressbar=sampling.progressbar and can_draw(),
         compute_convergence_checks=False,
         model=model,
         **options,
