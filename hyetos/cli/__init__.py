@@ -6,12 +6,14 @@ import signal
 import sys
 import warnings
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from hyetos import __version__
 from hyetos.cli.check import check
 from hyetos.cli.compare import compare
+from hyetos.cli.config import Configured
 from hyetos.cli.demo import demo
 from hyetos.cli.merge import merge
 from hyetos.errors import ConvergenceWarning, DataWarning, InputError
@@ -27,13 +29,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(demo)
-app.command()(check)
-app.command()(merge)
-app.command()(compare)
+for command in (check, merge, compare):
+    app.command(cls=Configured)(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"hyetos {__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def _quiet_logs(context: typer.Context) -> None:
+def _begin(
+    context: typer.Context,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
     # Dask and asyncio log a traceback for every connection or task that a failure cuts off.
     import logging
 

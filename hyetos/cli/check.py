@@ -28,6 +28,7 @@ def check(
             metavar="FILE.png", help="Draw the gauges on each grid, their totals against its own, and the lag."
         ),
     ] = None,
+    config: options.Config = None,
 ) -> None:
     """Show what is understood of the inputs of `merge`, without fitting.
 

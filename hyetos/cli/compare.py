@@ -44,6 +44,7 @@ def compare(
     read: options.Read = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    config: options.Config = None,
 ) -> None:
     """Rank models by how well they predict held-out gauges.
 
@@ -61,7 +62,7 @@ def compare(
         export.check_suffix(out, export.CSV)
     models, sampling = _make_models(model or [], options.with_draws(settings, draws))
     scene = options.read_scene(gauges, grid, dem, crs, read, links=links, personal=personal, totals=totals)
-    refuse_replacing([out, report], scene.files)
+    refuse_replacing([out, report], [*scene.files, *([config.expanduser()] if config else [])])
     table = compare_models(
         models or None,
         scene,

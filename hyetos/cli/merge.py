@@ -1,16 +1,26 @@
 """hyetos merge"""
 
+import secrets
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from hyetos.cli import options
-from hyetos.errors import InputError
-from hyetos.fitting.registry import DEFAULT_MODEL
+from hyetos.cli.config import as_toml
+from hyetos.errors import DataWarning, InputError
+from hyetos.fitting.registry import DEFAULT_MODEL, model_class
+
+if TYPE_CHECKING:
+    from hyetos.fitting.contracts import Model
+    from hyetos.fitting.fit import Fit
+
+_LONG_RECORD = 30
 
 
 def merge(
+    context: typer.Context,
     out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write: .nc, .zarr, .csv or .tif.")],
     gauges: options.Gauges = None,
     grid: options.Grids = None,
@@ -18,8 +28,16 @@ def merge(
     links: options.Links = None,
     personal: options.Personal = None,
     totals: options.Totals = None,
-    model: Annotated[str, typer.Option(metavar="NAME", help="See `hyetos models`.")] = DEFAULT_MODEL,
+    model: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"See `hyetos models`. Default: {DEFAULT_MODEL}.")
+    ] = None,
     settings: options.Settings = None,
+    save_fit: Annotated[
+        Path | None, typer.Option(metavar="FILE.nc", help="Save what space-time has learnt, for --from-fit.")
+    ] = None,
+    from_fit: Annotated[
+        Path | None, typer.Option(metavar="FILE.nc", help="Merge later steps with what this fit has learnt.")
+    ] = None,
     time: options.Time = None,
     total: Annotated[
         str | None, typer.Option(metavar="PERIOD", help="Write totals in place of the steps: 1D, 1D+6h, month or all.")
@@ -47,7 +65,8 @@ def merge(
     read: options.Read = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on with a .zarr store that a run left.")] = False,
+    resume: Annotated[bool, typer.Option(help="Go on with a .zarr store that a run left.")] = False,
+    config: options.Config = None,
 ) -> None:
     """Merge gauges with grids into rainfall maps with intervals.
 
@@ -57,17 +76,21 @@ def merge(
     from hyetos.archive.merge import output_steps
     from hyetos.data.targets import choose_target
     from hyetos.data.write.atomic import refuse_replacing
+    from hyetos.fitting.loading import load
     from hyetos.products import export
 
     is_store = out.suffix.lower() == ".zarr"
-    options.check_outputs(None if is_store else out, catchments_out, geotiff, report)
+    options.check_outputs(None if is_store else out, catchments_out, geotiff, report, save_fit)
+    own_inputs = [path.expanduser() for path in (config, from_fit) if path]
+    refuse_replacing([out, report, save_fit, catchments_out, geotiff], own_inputs)
     if catchments_out and not catchments:
         raise InputError("--catchments-out needs polygons. Give them with --catchments.")
     if (catchments or geotiff) and not is_store and out.suffix.lower() not in export.NETCDF:
         raise InputError("With --catchments or --geotiff, give --out a .nc file or a .zarr store.")
     if catchments_out:
         export.check_suffix(catchments_out, export.CSV + export.NETCDF)
-    chosen, sampling = options.make_model(model, options.with_draws(settings, draws))
+    fit = load(from_fit) if from_fit else None
+    chosen, sampling = _chosen_model(model, options.with_draws(settings, draws), fit)
     read, polygons = options.read_polygons(catchments, read)
     scene = options.read_scene(gauges, grid, dem, crs, read, links=links, personal=personal, totals=totals)
     chosen_times = options.parse_time(time)
@@ -77,10 +100,14 @@ def merge(
         if geotiff:
             export.check_suffix(geotiff, export.GEOTIFF)
             export.check_geotiff(target.template)
-        outputs = [out, report, catchments_out, *(export.files_for(geotiff, times) if geotiff else ())]
+        outputs = [out, report, save_fit, catchments_out, *(export.files_for(geotiff, times) if geotiff else ())]
         refuse_replacing(outputs, [*scene.files, *target.files, *(polygons.files if polygons else ())])
+    if not (model or fit or total):  # totals have a note of their own
+        _point_to_space_time(output_steps(scene, chosen_times, None)[0].size, scene.gauges.sizes["station"])
+    if seed is None and not (resume and out.expanduser().exists()):  # drawn here, to be in the configuration
+        seed = fit.seed if fit else secrets.randbits(31)
     summary = merge_steps(
-        chosen,
+        fit or chosen,
         scene,
         out,
         at=at,
@@ -92,6 +119,8 @@ def merge(
         thresholds=threshold or (),
         catchments=polygons,
         report=report,
+        save_fit=save_fit,
+        attrs={"configuration": as_toml(context, model=chosen.registered_name, seed=seed, resume=None)},
         seed=seed,
         workers=workers,
         scheduler=scheduler,
@@ -101,9 +130,28 @@ def merge(
     )
     exported = _export(summary.path, catchments_out, geotiff)
     typer.echo(summary, err=bool(summary.failed))
-    for files in exported:
+    for files in [*exported, *([[save_fit]] if save_fit else [])]:
         typer.echo(f"Wrote {export.name_files(files)}.")
     raise typer.Exit(1 if summary.failed else 0)
+
+
+def _chosen_model(name: str | None, settings: list[str], fit: "Fit | None") -> tuple["Model", dict[str, Any]]:
+    """A fit's model and settings may be repeated, as when one file configures the run that learns and later ones."""
+    if fit is None:
+        return options.make_model(DEFAULT_MODEL if name is None else name, settings)
+    if name not in (None, own := fit.model.registered_name):
+        raise InputError(f"--from-fit is a fit of {own!r}, not of {name!r}. Leave --model out.")
+    asked, sampling = options.make_model(own, settings)
+    theirs, ours = (one.to_record()["settings"] for one in (asked, fit.model))
+    if other := [key for key in options.split_pairs(settings, "--set") if theirs.get(key) != ours.get(key)]:
+        raise InputError(f"The fit has another value of {other[0]}, which later steps keep. Leave that setting out.")
+    return fit.model, sampling
+
+
+def _point_to_space_time(steps: int, gauges: int) -> None:
+    if steps >= _LONG_RECORD and 0 < gauges <= model_class("space-time").max_gauges:
+        advice = "--model space-time learns from them all, and its members can be summed over time."
+        warnings.warn(f"These {steps:,} steps are fitted one by one. {advice}", DataWarning, stacklevel=2)
 
 
 def _export(source: Path, catchments_out: Path | None, geotiff: Path | None) -> list[list[Path]]:

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from hyetos.fitting.contracts import Model
     from hyetos.products.polygons import Polygons
 
+Config = Annotated[
+    Path | None, typer.Option(metavar="FILE.toml", help="Take options from this file; flags override them.")
+]
 Gauges = Annotated[list[str] | None, typer.Option(metavar="FILE", help="Gauge table or netCDF; may be repeated.")]
 Grids = Annotated[
     list[str] | None, typer.Option(metavar="NAME=FILE", help="A radar or satellite grid; may be repeated.")

@@ -15,6 +15,7 @@ from hyetos.data.write.cf import BOUNDS
 from hyetos.data.write.output import write_csv, write_netcdf
 from hyetos.errors import InputError, require
 from hyetos.fitting.labelling import PREDICTION_ATTRS
+from hyetos.models.space_time.spells import HEALTH
 from hyetos.products.cell_weights import grid_axes
 
 NETCDF, CSV, GEOTIFF = (".nc", ".nc4"), (".csv",), (".tif", ".tiff")
@@ -114,6 +115,7 @@ def _write_geotiffs(data: xr.Dataset, paths: list[Path]) -> None:
     north, east, crs = check_geotiff(data)
     import rasterio
 
+    tags = {key: value for key, value in data.attrs.items() if key != HEALTH}  # it is the record's, and may be long
     maps = data[[name for name, variable in data.data_vars.items() if {north, east} <= set(variable.dims)]]
     (west, right), (bottom, top) = ((float(data[axis].min()), float(data[axis].max())) for axis in (east, north))
     width, height = (right - west) / (data.sizes[east] - 1), (top - bottom) / (data.sizes[north] - 1)
@@ -132,7 +134,7 @@ def _write_geotiffs(data: xr.Dataset, paths: list[Path]) -> None:
             # GDAL only logs a failed write, so the file is made in memory.
             with rasterio.MemoryFile() as memory:
                 with memory.open(driver="GTiff", count=len(bands), **layout, **style) as file:
-                    file.update_tags(**data.attrs | times)
+                    file.update_tags(**tags | times)
                     for number, (name, band) in enumerate(bands.items(), start=1):
                         file.write(band.transpose(north, east).values.astype(np.float32), number)
                         file.set_band_description(number, name)

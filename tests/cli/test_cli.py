@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -101,6 +103,100 @@ def test_compare_ranks_labelled_models_on_the_wettest_steps(run):
     table = pd.read_csv("table.csv", index_col="model")
     assert status == 0 and "asoadek failed" in printed
     assert table.index.tolist() == ["ked", "steep", "asoadek"] and table.loc["ked", "n"] == 50
+
+
+def test_the_version_is_shown(run):
+    assert run("--version") == (0, f"hyetos {hy.__version__}\n", "")
+
+
+RUN = """
+gauges = "gauges.csv"
+model = "idw"
+out = "rain.nc"
+time = [2000-06-01T13:00:00, "2000-06-01T14:00"]
+resolution = 20
+grid.radar = "absent.nc"
+read.gauges.dayfirst = false
+set = { power = 3 }
+
+[compare]
+model = { steep = "idw", ked = "ked" }
+set.steep.power = 4
+out = "table.csv"
+"""
+
+
+def test_flags_override_a_file_and_the_output_holds_a_file_that_repeats_the_run(run):
+    Path("run.toml").write_text(RUN, encoding="utf-8-sig")
+    flags = ["--config", "run.toml", "--grid", "radar.nc"]
+    assert run("merge", *flags, "--set", "power=1", "--read", "radar.units=mm", "--at", "points.csv")[0] == 0
+    rain = xr.load_dataset("rain.nc")
+    assert dict(rain["precip_mean"].sizes) == {"time": 2, "station": 25}
+    assert '"power": 1.0' in rain.attrs["settings"]
+    recorded = tomllib.loads(rain.attrs["configuration"])
+    assert recorded["read"] == ["gauges.dayfirst=false", "radar.units=mm"] and recorded["seed"] == rain.attrs["seed"]
+    Path("again.toml").write_text(rain.attrs["configuration"])
+    assert run("merge", "--config", "again.toml")[0] == 0
+    xr.testing.assert_identical(xr.load_dataset("rain.nc"), rain)
+    assert run("check", *flags)[0] == 0 and run("compare", *flags, "--folds", "2")[0] == 0
+    assert set(pd.read_csv("table.csv")["model"]) == {"steep", "ked"}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (b"colour = 1", "no option 'colour'"),
+        (b"[compare]\nmembers = 1", "no option 'members' under [compare]"),
+        (b"config = 'run.toml'", "no option 'config'"),
+        (b"model = idw", "line 1"),
+        (b"\xff\xfe", "not TOML"),
+        (b"resume = 'yes'", "true or false"),
+        (b"members = true", "must be N"),
+        (b"members = [1, 2]", "one value"),
+        (b"members = 'many'", "--members"),
+        (b"[dem]\nfile = 'a.nc'", "cannot be a table"),
+        (b"report = 'run.toml'", "also an input"),
+        (None, "Cannot read run.toml"),
+    ],
+)
+def test_a_bad_file_of_options_is_refused(tmp_path, monkeypatch, capsys, text, message):
+    monkeypatch.chdir(tmp_path)
+    if text:
+        Path("run.toml").write_bytes(text)
+    with pytest.raises(SystemExit, match="2"):
+        main(["merge", "--config", "run.toml", "--out", "a.nc"])
+    assert message in capsys.readouterr().err
+
+
+def test_later_steps_are_merged_from_a_saved_fit(run):
+    table = pd.read_csv("gauges.csv")
+    last = table["time"] == table["time"].max()
+    table[~last].to_csv("past.csv", index=False)
+    table[last].to_csv("now.csv", index=False)
+    Path("run.toml").write_text('model = "space-time"\ngrid = "radar.nc"\nset = {draws = 8, tune = 8, chains = 1}')
+    merge = ["merge", "--config", "run.toml", "--out", "rain.nc"]
+    assert run(*merge, "--gauges", "past.csv", "--save-fit", "fit.nc")[0] == 0
+    later = [*merge, "--gauges", "now.csv", "--from-fit", "fit.nc"]
+    assert run(*later)[0] == 0
+    with pytest.warns(hy.DataWarning):
+        expected = hy.load("fit.nc").extend(hy.Scene("now.csv", {"radar": "radar.nc"})).predict()
+    np.testing.assert_array_equal(xr.load_dataset("rain.nc")["precip_mean"], expected["precip_mean"])
+    for flags, message in [
+        (["--model", "ked"], "not of 'ked'"),
+        (["--set", "neighbours=4"], "another value of neighbours"),
+        (["--draws", "9"], "has draws=8"),
+        (["--save-fit", "fit.nc"], "also an input"),
+    ]:
+        status, _, errors = run(*later, *flags)
+        assert status == 2 and message in errors
+
+
+def test_the_default_model_points_to_space_time_on_a_long_record(run, monkeypatch):
+    monkeypatch.setattr(sys.modules["hyetos.cli.merge"], "_LONG_RECORD", 3)
+    merge = ["merge", *INPUTS, "--out", "a.nc", "--members", "20000"]  # refused just after the advice
+    assert run(*merge)[2].count("--model space-time") == 1
+    for flags in (["--model", "censored"], ["--time", "2000-06-01T13:00"]):
+        assert "space-time" not in run(*merge, *flags)[2]
 
 
 @pytest.mark.parametrize(
