@@ -51,6 +51,7 @@ def fixed_inputs(scene: Scene) -> dict[str, str]:
 
 def step_digest(step: Scene) -> str:
     """Of the rain that one step's inputs hold."""
-    rain = [table["precip"].values for table in (step.gauges, *step.swaths.values(), *step.sources.values())]
+    rain = [table["precip"].values for table in (step.gauges, *step.swaths.values())]
+    rain += [values.values for source in step.sources.values() for values in source.data_vars.values()]
     rain += [] if step.totals is None else [step.totals[edge].values for edge in EDGES]
     return digest(*rain, *(grid.values for grid in step.grids.values()))

@@ -36,6 +36,11 @@ def gauge_resolution(readings: np.ndarray) -> float:
     return 0.01
 
 
+def rounding_interval(precip: np.ndarray, half: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    dry = precip < half
+    return np.where(dry, 0.0, np.maximum(precip - half, half)), np.where(dry, half, precip + half)
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """The readings of one time step, without the missing ones."""
@@ -58,9 +63,7 @@ class Observations:
 
     def interval(self) -> tuple[np.ndarray, np.ndarray]:
         """Bounds in mm of the amounts that round to each reading; the lower one is 0 where it is dry."""
-        half = self.wet_threshold
-        dry = self.precip < half
-        return np.where(dry, 0.0, np.maximum(self.precip - half, half)), np.where(dry, half, self.precip + half)
+        return rounding_interval(self.precip, self.wet_threshold)
 
 
 class Scene:

@@ -4,12 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from hyetos.data.sites import Plane, Sites
 from hyetos.data.time.intervals import END, START, Intervals
 
 LINKS, PERSONAL, TOTALS = "links", "personal", "totals"
 TITLES = {PERSONAL: "personal stations", LINKS: "microwave links", TOTALS: "longer totals"}
+SILENCE = "silence"
+_WITNESSES = 8
+
+
+def with_silence(personal: xr.Dataset, plane: Plane) -> xr.Dataset:
+    """Add how many earlier steps, since its last rain, a station read zero while most of its neighbours were wet."""
+    rain, xy = np.atleast_2d(personal["precip"].values), Sites.of_points(personal, plane).xy
+    near = KDTree(xy).query(xy, k=list(range(1, min(_WITNESSES + 1, len(xy)) + 1)))[1]
+    silence = np.zeros(rain.shape, np.float32)
+    for step, now in enumerate(rain[:-1]):
+        missed = (now == 0) & ((now[near] > 0).sum(axis=1) >= np.maximum((now[near] == 0).sum(axis=1), 2))
+        silence[step + 1] = np.where(now > 0, 0, silence[step] + missed)
+    return personal.assign({SILENCE: (personal["precip"].dims, silence.reshape(personal["precip"].shape))})
 
 
 def along_links(links: xr.Dataset, plane: Plane, link: np.ndarray | slice, share: np.ndarray | float) -> Sites:

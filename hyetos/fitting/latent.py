@@ -10,9 +10,10 @@ from hyetos.data.sites import Sites
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import spread_indices
 from hyetos.spatial.columns import summarise_columns
-from hyetos.spatial.conditioning import Conditioner
+from hyetos.spatial.conditioning import Conditioner, PathConditioner
 from hyetos.spatial.covariance import Correlation
 from hyetos.spatial.histories import History
+from hyetos.spatial.paths import Paths
 
 _CHUNK_VALUES = 2**20
 _FEW_SITES = 5000
@@ -47,16 +48,17 @@ def predict_latent(
     sites: Sites,
     request: Request,
     member_draw: Callable[[History, int], LatentDraw] | None = None,
+    paths: Paths | None = None,
 ) -> Prediction:
     """Mix over some of the `total` posterior draws for the summaries, and simulate one draw for each member.
 
     Given a draw the latent value is normal, so the summaries come from stratified normal scores: they carry
     far less Monte Carlo noise than members, and do not depend on how many members are asked for.
-    `member_draw` stands in for `draw` in members that have a history.
+    `member_draw` stands in for `draw` in members that have a history. `paths` are those of the gauges, if any has one.
     """
     few = max(len(sites), request.all_sites) <= _FEW_SITES
-    components = 32 if not few else 64 if len(gauges) > _MANY_GAUGES else 192
-    conditioner = Conditioner(gauges.xy, sites.xy)
+    components = 32 if not few else 64 if len(paths.nodes if paths else gauges) > _MANY_GAUGES else 192
+    conditioner = PathConditioner(paths, sites.xy) if paths else Conditioner(gauges.xy, sites.xy)
     mean, sd = np.empty((2, components, len(sites)), np.float32)
     links = []
     for row, index in enumerate(spread_indices(total, components)):

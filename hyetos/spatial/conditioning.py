@@ -8,14 +8,16 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.spatial import KDTree
 
 from hyetos.spatial import lanes
-from hyetos.spatial.covariance import Correlation
+from hyetos.spatial.covariance import Correlation, shape
 from hyetos.spatial.graded_lattice import GradedLattice
 from hyetos.spatial.histories import History
 from hyetos.spatial.lanes import WIDTH, load, store
+from hyetos.spatial.paths import Paths
 from hyetos.spatial.small_algebra import decay, factorise, solve_factored
 from hyetos.spatial.spectral import WaveField
 
 DENSE_UP_TO = 1500  # gauges that are solved together, and targets that are kriged from all of them
+_DENSE_NODES = 2500
 _NEIGHBOURS = 32
 _TILE_REACH = 0.35  # a tile's radius, as a share of the distance to its farthest neighbour
 _JITTER = 1e-7
@@ -64,9 +66,14 @@ class Conditioner:
     ) -> np.ndarray:
         """A joint draw at the targets: a free field, corrected by kriging its misfit at the gauges."""
         at_gauges, at_targets = np.split(self._waves.draw(correlation, rng, history), [len(self._gauges)])
-        errors = history.white(self._gauges, 1) if history else rng.standard_normal(at_gauges.size)
+        at_gauges, places = self._as_read(at_gauges)
+        errors = history.white(places, 1) if history else rng.standard_normal(at_gauges.size)
         misfit = residual - at_gauges - np.sqrt(noise) * errors
         return at_targets + self._krige(correlation, misfit, noise, False)[0]
+
+    def _as_read(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the gauges read of a field, and where."""
+        return field, self._gauges
 
     def _krige(
         self, correlation: Correlation, residual: np.ndarray, noise: np.ndarray | float, with_variance: bool
@@ -74,17 +81,20 @@ class Conditioner:
         noise = np.broadcast_to(noise, residual.shape) + _JITTER
         values, value_noise = np.array(residual, float), noise
         if len(self._gauges) <= DENSE_UP_TO:
-            covariance = correlation.between(self._gauges, self._gauges)
-            covariance[np.diag_indices_from(covariance)] += noise
-            factor = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-            weights = cho_solve((factor, True), residual, check_finite=False)
+            factor, weights = _solved(correlation.between(self._gauges, self._gauges), noise, residual)
             if self._exact:
-                cross = correlation.between(self._targets, self._gauges)
-                if not with_variance:
-                    return cross @ weights, np.empty(0)
-                whitened = solve_triangular(factor, cross.T, lower=True, check_finite=False)
-                return cross @ weights, np.maximum(1 - np.einsum("ij,ij->j", whitened, whitened), 0)
+                return _exactly(correlation.between(self._targets, self._gauges), factor, weights, with_variance)
             values, value_noise = residual - (noise - _JITTER) * weights, np.full(noise.size, _JITTER)
+        return self._by_tiles(correlation, values, value_noise, noise, with_variance)
+
+    def _by_tiles(
+        self,
+        correlation: Correlation,
+        values: np.ndarray,
+        value_noise: np.ndarray,
+        noise: np.ndarray,
+        with_variance: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = _krige_tiles(
             self._gauges, *self._tiles, correlation.metric, *correlation.coefficients,
             values, value_noise, noise, with_variance,
@@ -92,6 +102,54 @@ class Conditioner:
         if self._lattice is None:
             return mean, variance
         return self._lattice.spread(mean), self._lattice.spread(variance) if with_variance else variance
+
+
+class PathConditioner(Conditioner):
+    """For gauges that read the field's mean over their nodes.
+
+    Tiles, and all of a large network, take each node for a gauge whose noise includes how its path varies.
+    """
+
+    def __init__(self, paths: Paths, targets: np.ndarray) -> None:
+        super().__init__(paths.nodes, targets)
+        self._counts, self._means, first = paths.counts, paths.means, paths.first
+        self._spans = paths.nodes[first + paths.counts - 1] - paths.nodes[first]
+
+    def _as_read(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._means @ field, self._means @ self._gauges
+
+    def _krige(
+        self, correlation: Correlation, residual: np.ndarray, noise: np.ndarray | float, with_variance: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        noise, means, nodes = np.broadcast_to(noise, residual.shape) + _JITTER, self._means, self._gauges
+        within = 1 - shape(np.hypot(*(self._spans @ correlation.metric).T) / 2.5, *correlation.coefficients)
+        node_noise = np.repeat(self._counts * (noise + within), self._counts)
+        if len(nodes) > _DENSE_NODES:
+            values = np.repeat(np.asarray(residual, float), self._counts)
+            return self._by_tiles(correlation, values, node_noise, node_noise, with_variance)
+        with_nodes = means @ correlation.between(nodes, nodes)
+        factor, weights = _solved(means @ with_nodes.T, noise, residual)
+        if len(self._targets) <= DENSE_UP_TO:
+            return _exactly((means @ correlation.between(nodes, self._targets)).T, factor, weights, with_variance)
+        return self._by_tiles(
+            correlation, weights @ with_nodes, np.full(len(nodes), _JITTER), node_noise, with_variance
+        )
+
+
+def _solved(covariance: np.ndarray, noise: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Cholesky factor, which overwrites the covariance, and the residual's weights."""
+    covariance[np.diag_indices_from(covariance)] += noise
+    factor = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+    return factor, cho_solve((factor, True), residual, check_finite=False)
+
+
+def _exactly(
+    cross: np.ndarray, factor: np.ndarray, weights: np.ndarray, with_variance: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    if not with_variance:
+        return cross @ weights, np.empty(0)
+    whitened = solve_triangular(factor, cross.T, lower=True, check_finite=False)
+    return cross @ weights, np.maximum(1 - np.einsum("ij,ij->j", whitened, whitened), 0)
 
 
 def _cut_tiles(gauges: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

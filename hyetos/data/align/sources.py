@@ -12,7 +12,7 @@ from hyetos.data.read.gauges import read_gauges
 from hyetos.data.read.links import read_links
 from hyetos.data.read.totals import read_totals
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
-from hyetos.data.sources import LINKS, PERSONAL, TITLES, TOTALS, coverage, link_lengths
+from hyetos.data.sources import LINKS, PERSONAL, TITLES, TOTALS, coverage, link_lengths, with_silence
 from hyetos.data.time.intervals import END, START, intervals_of
 from hyetos.errors import InputError
 
@@ -63,7 +63,7 @@ def checked(
         _check_totals(source, name, gauges, notes)
     elif gauges.sizes["station"]:
         _compare_with_gauges(source, f"the {name}", gauges, plane, notes)
-    return source
+    return with_silence(source, plane) if kind == PERSONAL else source
 
 
 def _check_totals(totals: xr.Dataset, name: str, gauges: xr.Dataset, notes: list[str]) -> None:

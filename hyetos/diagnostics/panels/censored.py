@@ -35,7 +35,7 @@ def panel(fit: Fit) -> Figure:
     suspect = draws["suspect"].mean(axis=0)
     order = suspect.argsort()
     style = {"cmap": "magma_r", "vmin": 0, "vmax": 1, "edgecolors": "0.4", "linewidths": 0.4}
-    canvas, sites = canvas_around(fit.scene, design.gauges.sites), design.gauges.sites[order]
+    canvas, sites = canvas_around(fit.scene, design.sites), design.sites[order]
     canvas.frame(gauges, "Probability of a broken gauge")
     colour_bar(canvas.mark(gauges, sites, s=14 + 50 * suspect[order], c=suspect[order], **style), "")
     return figure

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hyetos.data.scene import Scene
+from hyetos.data.scene import Scene, rounding_interval
 from hyetos.data.sites import Sites
 from hyetos.inference.adaptation import tail_prior_table
 from hyetos.inference.priors import Quantity
@@ -13,9 +13,11 @@ from hyetos.models.censored.drift import TERRAIN_TERMS, SmoothedGrid, StaticTerm
 from hyetos.models.censored.link import PowerLink
 from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT, PRIORS, SHIFT_SD, SPREAD, Parameter
 from hyetos.models.censored.sampler.kernel import CensoredKernel
-from hyetos.models.censored.sampler.problem import Problem, uses_of
+from hyetos.models.censored.sampler.problem import FALSE_ZERO, NEVER, TRAITS, Problem, uses_of
+from hyetos.models.censored.sources import EFFECTS, Sources, joined_sites
 from hyetos.spatial.covariance import network_scales
 from hyetos.spatial.lanes import padded
+from hyetos.spatial.paths import Paths
 from hyetos.spatial.vecchia import spread_order
 from hyetos.spatial.vecchia_gradient import places_of
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 EXACT_UP_TO = 40
 # Of a grid's rain, detail, surroundings and nearby wetness. Censoring steepens the field, so the first exceeds 1.
 _SLOPE_MEAN, _SLOPE_SD = np.array([1.1, 0.3, 0.3, 0.0]), np.array([0.4, 0.3, 0.3, 1.0])
+_SOUND_SHARE = 0.98  # of the sources' wet readings; larger ones do not set the scales
 _DRY_DEPTH = 1.2
 # Rain that no gauge has checked keeps its peaks and its place, give or take.
 _UNCHECKED_SHIFT = 0.3
@@ -41,36 +44,52 @@ DIMS = {
 
 
 class Design:
-    """`first_format` gives the scales of the fits in files of format 1, which the gauges alone set."""
+    """The sites are the gauges and then the `sources`.
+
+    `first_format` gives the scales of the fits in files of format 1, which the gauges alone set.
+    """
 
     def __init__(
         self, model: "BayesianModel", scene: Scene, neighbours: int | None, first_format: bool = False
     ) -> None:
         self.model, self.scene, self._first_format = model, scene, first_format
-        self.gauges = scene.observations()
-        self.lower, self.upper = self.gauges.interval()
+        self.gauges, self.sources = scene.observations(), Sources(scene)
+        self.sites = joined_sites(self.gauges.sites, self.sources.sites)
+        of_sources = rounding_interval(self.sources.precip, self.sources.wet_threshold)
+        self.lower, self.upper = np.hstack([self.gauges.interval(), of_sources])
         self.wet = self.lower > 0
-        count = len(self.gauges)
+        count = len(self.sites)
         self.neighbours = count - 1 if neighbours is None or count <= EXACT_UP_TO else min(neighbours, count - 1)
+
+    @cached_property
+    def _wet_threshold(self) -> float:
+        return self.gauges.wet_threshold if len(self.gauges) else float(self.sources.wet_threshold.min())
+
+    @cached_property
+    def _amounts(self) -> np.ndarray:
+        """The readings, without the sources' spikes."""
+        others = self.sources.precip
+        most = np.quantile(others[others > 0], _SOUND_SHARE, method="lower") if (others > 0).any() else 0
+        return np.append(self.gauges.precip, np.minimum(others, most))
 
     @cached_property
     def _grid_rain(self) -> dict[str, np.ndarray]:
         """The amounts of each grid's wet cells."""
         fields = {name: self.scene.field(name).values for name in self.scene.grids}
-        return {name: values[values >= self.gauges.wet_threshold] for name, values in fields.items()}
+        return {name: values[values >= self._wet_threshold] for name, values in fields.items()}
 
     @cached_property
     def link(self) -> PowerLink:
         """Rain is counted in units of a typical wet reading, so that one set of priors serves hours and years."""
         cells = [rain for rain in self._grid_rain.values() if rain.size]
         typical = float(np.mean([rain.mean() for rain in cells])) if cells and not self._first_format else 0.5
-        unit = float((self.gauges.precip[self.wet].sum() + typical) / (self.wet.sum() + 1))
-        largest = float(max(self.upper.max(), 2 * unit, *(rain.max() for rain in cells)))
-        return PowerLink(unit, largest * (10 if self._first_format else 2), self.gauges.wet_threshold)
+        unit = float((self._amounts[self.wet].sum() + typical) / (self.wet.sum() + 1))
+        largest = float(max(self._amounts.max() + self._wet_threshold, 2 * unit, *(rain.max() for rain in cells)))
+        return PowerLink(unit, largest * (10 if self._first_format else 2), self._wet_threshold)
 
     @cached_property
     def static(self) -> StaticTerms:
-        return StaticTerms(self.scene, self.model.optional_layers(self.scene), self.gauges.sites)
+        return StaticTerms(self.scene, self.model.optional_layers(self.scene), self.sites)
 
     def fixed_terms(self, sites: Sites) -> np.ndarray:
         """(sites, terms): the columns of the trend that no parameter changes."""
@@ -88,23 +107,30 @@ class Design:
 
     @cached_property
     def patches(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `Problem.patches` and `Problem.offsets`, in the gauges' own order."""
-        side, count = 2 * self.reach + 2, len(self.gauges)
+        """As `Problem.patches` and `Problem.offsets`, in the sites' own order."""
+        side, count = 2 * self.reach + 2, len(self.sites)
+        links = len(self.gauges) + np.flatnonzero(self.sources.is_link)
         patches = np.empty((count, len(self.grids), side, side, 4), np.float32)
         offsets = np.empty((count, len(self.grids), 2))
         for number, grid in enumerate(self.grids.values()):
-            patches[:, number], offsets[:, number] = grid.patches(self.gauges.sites, self.reach)
+            patches[:, number], offsets[:, number] = grid.patches(self.sites, self.reach)
+            if links.size:
+                patches[links, number], offsets[links, number] = self.sources.link_patches(grid, self.reach), self.reach
         return patches, offsets
+
+    @cached_property
+    def paths(self) -> Paths | None:
+        return self.sources.paths(self.sites.xy, len(self.gauges))
 
     def unchecked(self, name: str) -> float:
         """The share of a grid's rain that lies above its largest value at any gauge."""
-        rain, seen = self._grid_rain[name], np.nanmax(self.scene.layer(name, self.gauges.sites), initial=0)
+        rain, seen = self._grid_rain[name], np.nanmax(self.scene.layer(name, self.sites), initial=0)
         return float(np.maximum(rain - seen, 0).sum() / rain.sum()) if rain.size else 0.0
 
     @cached_property
     def figures(self) -> dict[Quantity, Any]:
         """What the default priors take from the scene."""
-        latent = 2 * (np.sqrt(self.gauges.precip / self.link.unit) - 1)
+        latent = 2 * (np.sqrt(self._amounts / self.link.unit) - 1)
         among_wet = ((latent[self.wet] ** 2).sum() + 2) / (self.wet.sum() + 4)
         spread, grids = max(float(np.sqrt(among_wet + 2 * (1 - self.wet.mean()))), 0.1), len(self.grids)
         doubt = np.array([self.unchecked(name) ** 2 for name in self.grids])[:, None]
@@ -120,7 +146,7 @@ class Design:
         widths = [[0.75 * max(spread, bool(grids))], static_sd, *(_SLOPE_SD + doubt * (_UNCHECKED_SD - _SLOPE_SD))]
         shift_sd = np.array([[grid.shift_sd] * 2 for grid in self.grids.values()]).reshape(-1, 2)
         return {
-            EXTENT: network_scales(self.gauges.sites.xy)[1],
+            EXTENT: network_scales(self.sites.xy)[1],
             SPREAD: spread,
             BETA_MEAN: np.concatenate([[intercept], np.zeros(len(static_sd)), *slopes]),
             BETA_SD: np.concatenate(widths),
@@ -130,7 +156,8 @@ class Design:
     @property
     def names(self) -> list[str]:
         """Of the parameters that this scene has."""
-        return [name for name in PRIORS if self.scene.grids or name not in ("shift", "growth")]
+        absent = (EFFECTS.keys() - self.sources.names) | (set() if self.scene.grids else {"shift", "growth"})
+        return [name for name in PRIORS if name not in absent]
 
     @cached_property
     def parameters(self) -> list[Parameter]:
@@ -140,7 +167,8 @@ class Design:
 
     @cached_property
     def coords(self) -> dict[str, Any]:
-        station, suffixes = self.gauges.station, ["rain", "detail", "surroundings", "wet nearby"]
+        station = np.append(self.gauges.station, self.sources.labels) if self.sources else self.gauges.station
+        suffixes = ["rain", "detail", "surroundings", "wet nearby"]
         return {
             "component": ["east-west", "northeast-southwest"],
             "grid": list(self.grids),
@@ -154,25 +182,42 @@ class Design:
 
     @cached_property
     def order(self) -> np.ndarray:
-        return spread_order(self.gauges.sites.xy, self.wet)
+        return spread_order(self.sites.xy, self.wet)
+
+    def source_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `Problem.traits` and `Problem.source_terms`, in the sites' own order."""
+        traits, terms = np.zeros((TRAITS, len(self.sites))), np.zeros((len(self.sources.names), len(self.sites)))
+        theirs = len(self.gauges) + np.arange(len(self.sources))
+        traits[FALSE_ZERO], terms[:, theirs] = NEVER, self.sources.terms
+        traits[FALSE_ZERO, theirs[self.sources.read]] = 0
+        return traits, terms
 
     @cached_property
     def problem(self) -> Problem:
-        order, xy = self.order, self.gauges.sites.xy[self.order]
-        places, fixed = places_of(xy, self.neighbours), self.fixed_terms(self.gauges.sites)[order]
+        order, xy = self.order, self.sites.xy[self.order]
+        places, (traits, terms) = places_of(xy, self.neighbours, self.paths, order), self.source_arrays()
+
+        def in_lanes(rows: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(np.pad(rows[:, order], [(0, 0), (0, padded(len(xy)) - len(xy))]), np.float32)
+
+        traits = in_lanes(traits)
+        traits[FALSE_ZERO, len(xy) :] = NEVER
         return Problem(
             places,
             float(network_scales(xy)[0]),
             int(self.wet.sum()),
             self.lower[order] / self.link.unit,
             self.upper[order] / self.link.unit,
-            np.ascontiguousarray(np.pad(fixed, [(0, padded(len(xy)) - len(xy)), (0, 0)]).T, np.float32),
+            in_lanes(self.fixed_terms(self.sites).T),
             self.patches[0][order],
             self.patches[1][order],
             np.concatenate([np.ravel(parameter.mean) for parameter in self.parameters]),
             np.concatenate([np.ravel(parameter.sd) for parameter in self.parameters]),
             tail_prior_table(**self.model.priors_for_kernel(self.figures)["nu"].arguments),
             *uses_of(places.neighbours),
+            traits if len(self.sites) > len(self.gauges) else traits[:, :0].copy(),
+            in_lanes(terms),
+            np.array([EFFECTS[name][1] for name in self.sources.names], int),
         )
 
     @cached_property

@@ -96,6 +96,16 @@ class SmoothedGrid:
         rows, columns = (np.clip(corner[:, axis, None] + span, 0, self.layers.shape[axis] - 1) for axis in (0, 1))
         return self.layers[rows[:, :, None], columns[:, None, :]], index - corner
 
+    def mean_patches(self, points: Sites, counts: np.ndarray, reach: int) -> np.ndarray:
+        """Patches of the mean rain over runs of `counts` points, each at a place of exactly (reach, reach)."""
+        index, side, first = fractional_index(self.grid, points), 2 * reach + 2, np.cumsum(counts) - counts
+        shifts = np.stack(np.mgrid[:side, :side], axis=-1).reshape(-1, 2) - reach
+        patches = np.empty((counts.size, len(shifts), self.layers.shape[2]), np.float32)
+        for k, shift in enumerate(shifts):
+            squares = np.add.reduceat(interpolate(self.layers, index + shift) ** 2, first, axis=1)
+            patches[:, k] = np.sqrt(squares / counts).T
+        return patches.reshape(counts.size, side, side, -1)
+
 
 class StaticTerms:
     """The intercept, covariates, elevation and, from a DEM, the height and tilt of the surrounding terrain."""

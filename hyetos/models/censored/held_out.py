@@ -42,6 +42,7 @@ class HeldOut(NamedTuple):
             mean, sd = given_the_rest(work.regressions.weights, problem.places.neighbours, work.regressions.sd, field)
             trend, amplitude = work.drift[[TREND, AMPLITUDE], :size]
             rows[:, index, design.order] = trend + amplitude * mean, amplitude * sd, amplitude * state["nugget"] ** 0.5
+        rows = rows[..., : len(design.gauges)]
         return cls(design.link, rows[0], rows[1], rows[2], draws["power"][:, None], draws["nu"][:, None])
 
     def log_probability(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -32,6 +32,9 @@ class CensoredField(DriftModel, BayesianModel):
     covariates. The amplitude grows with the grids' wetness and roughness. The field x has two scales, anisotropy
     and a nugget. The posterior mean of `suspect` is the probability that a gauge is broken.
 
+    Personal stations and links are further sites, with a factor, a floor, an error scale and false zeros of their own.
+    A link reads the mean of the field, and of the grids' rain, along its path.
+
     Parameters
     ----------
     elevation
@@ -46,6 +49,7 @@ class CensoredField(DriftModel, BayesianModel):
     neighbours: Neighbours | None = 15
     priors: Priors | None = None
 
+    sources = ("personal", "links")
     samplers = ("censored", "nuts")
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 500, "tune": 100}
     fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 400, "tune": 130}

@@ -42,7 +42,7 @@ class Surface:
         return trend, np.float32(state["sd"]) * np.exp(log_amplitude)
 
     def draw(self, state: State, drift: tuple[np.ndarray, np.ndarray], rng: np.random.Generator) -> LatentDraw:
-        """The state's field is in the design's order."""
+        """The state's field is in the order of the sites that it will be kriged from."""
         (trend, amplitude), nugget, gauge_like = drift, float(state["nugget"]), self._sites.gauge_like
         noise_sd = 0.0
         if gauge_like:
@@ -66,10 +66,10 @@ def with_field(design: Design, state: State) -> State:
 
 
 def predict(design: Design, posterior: Trace, sites: Sites, request: Request) -> Prediction:
-    surface = Surface(design, sites)
+    surface, order = Surface(design, sites), np.arange(len(design.sites)) if design.paths else design.order
 
     def draw(index: int) -> LatentDraw:
         state = with_field(design, {name: values[index] for name, values in posterior.items()})
-        return surface.draw(state | {"field": state["field"][design.order]}, surface.drift(state), request.rng)
+        return surface.draw(state | {"field": state["field"][order]}, surface.drift(state), request.rng)
 
-    return predict_latent(draw, posterior["sd"].size, design.gauges.sites[design.order], sites, request)
+    return predict_latent(draw, posterior["sd"].size, design.sites[order], sites, request, paths=design.paths)

@@ -6,13 +6,14 @@ import hyetos as hy
 from hyetos.datasets.storm import simulate_storm
 from hyetos.models.censored.priors import named
 from hyetos.models.censored.sampler import density
-from hyetos.models.censored.sampler.problem import AMPLITUDE, TREND, alone
+from hyetos.models.censored.sampler.problem import AMPLITUDE, TREND, UNREAD, alone
 from tests.geweke import assert_keeps_joint
-from tests.models.censored.simulation import design_for, prior_draw, readings_given
+from tests.models.censored.simulation import design_for, prior_draw, readings_given, with_sources
 from tests.oracles import declared_log_density
 
 SMALL = simulate_storm(4, gauges=14, cells=20).scene
 LARGE = simulate_storm(4, gauges=70, cells=40).scene
+MIXED = with_sources(SMALL, personal=4, links=5)
 
 
 def settled(design, seed):
@@ -32,7 +33,9 @@ def slopes(function, at, step=2e-3):
     return np.array([(function(at + nudge) - function(at - nudge)) / (2 * step) for nudge in step * np.eye(at.size)])
 
 
-@pytest.mark.parametrize("scene", [SMALL, hy.Scene(SMALL.gauges)], ids=["radar and terrain", "gauges alone"])
+@pytest.mark.parametrize(
+    "scene", [SMALL, hy.Scene(SMALL.gauges), MIXED], ids=["radar and terrain", "gauges alone", "sources"]
+)
 def test_the_trajectories_follow_the_declared_density(scene):
     model = hy.CensoredField()
     design, declared, gaps = model.design(scene), declared_log_density(model.build(scene)), []
@@ -56,18 +59,23 @@ def test_the_trajectories_follow_the_declared_density(scene):
         state |= {"nu": values[chain.theta.size], "field": chain.field[back], "error_variance": variance[back]}
         # The declaration has integrated out each error, and where in its interval a reading lies.
         trend, amplitude = work.drift[[TREND, AMPLITUDE], :14].astype(float)
-        power, scale = state["power"], amplitude * np.sqrt(state["nugget"])
-        bounds = (np.array([design.problem.lower, design.problem.upper]) ** power - 1) / power
+        _, log_factor, own_scale, log_odds = work.traits[:, :14].astype(float)
+        power, scale, factor = state["power"], amplitude * np.sqrt(state["nugget"]) * own_scale, np.exp(log_factor)
+        bounds = ((np.array([design.problem.lower, design.problem.upper]) / factor) ** power - 1) / power
         bounds[0, wet:] = -np.inf
         low, high = (bounds - trend - amplitude * chain.field) / (scale * np.sqrt(variance))
         mass = np.where(low > 0, stats.norm.sf(low) - stats.norm.sf(high), stats.norm.cdf(high) - stats.norm.cdf(low))
+        mass[wet:] += np.exp(log_odds[wet:])
         given = (stats.norm.logpdf(chain.errors, 0, np.sqrt(variance)) - np.log(mass)).sum()
-        given += np.log(chain.values ** (power - 1) / scale)[:wet].sum()
+        given += np.log(chain.values ** (power - 1) / factor**power / scale)[:wet].sum()
+        given += log_odds[chain.values == UNREAD].sum()
         gaps.append(log_density(position) - log_jacobian - given - declared(state))
     assert np.ptp(gaps) < 0.01  # the Jacobian is by differences in single precision
 
 
-@pytest.mark.parametrize("scene", [SMALL, LARGE], ids=["exact", "neighbours"])
+@pytest.mark.parametrize(
+    "scene", [SMALL, LARGE, MIXED, with_sources(LARGE, 15, 30)], ids=["exact", "neighbours", "links", "many links"]
+)
 def test_the_gradient_is_that_of_the_density_and_a_position_gives_back_its_state(scene):
     design = hy.CensoredField().design(scene)
     chain, work, position, log_density = settled(design, 1)
@@ -78,8 +86,10 @@ def test_the_gradient_is_that_of_the_density_and_a_position_gives_back_its_state
     np.testing.assert_allclose(gradient, slopes(log_density, position), atol=0.03, rtol=0.01)
 
 
-def test_the_moves_keep_the_joint_distribution():
-    template = hy.CensoredField().design(hy.Scene(SMALL.gauges.isel(station=slice(8)), SMALL.grids))
+@pytest.mark.parametrize("others", [0, 3], ids=["gauges", "sources"])
+def test_the_moves_keep_the_joint_distribution(others):
+    scene = hy.Scene(SMALL.gauges.isel(station=slice(8)), SMALL.grids)
+    template = hy.CensoredField().design(with_sources(scene, others, others) if others else scene)
 
     def move(state, readings, rng):
         kernel = design_for(template, readings).kernel

@@ -2,7 +2,7 @@
 
 At site i the transformed value is  z = trend + amplitude·(x + √nugget·ε),  where x is the Gaussian field with its
 nugget, and the Student-t ε is a normal whose variance λ is random. A site is either censored (z lies below a
-threshold) or known to within an interval.
+threshold) or known to within an interval. A source's `traits` change its z and the scale of its ε.
 
 The density is of a *position*, chosen so that θ moves about as freely as under its marginal posterior:
 
@@ -23,6 +23,8 @@ from hyetos.models.censored.sampler.problem import (
     AMPLITUDE,
     BROAD,
     BY_STANDARD,
+    ERROR_SCALE,
+    FACTOR,
     LOG_VALUE,
     NUGGET,
     POWER,
@@ -36,7 +38,7 @@ from hyetos.models.censored.sampler.problem import (
     Problem,
     Work,
 )
-from hyetos.models.censored.sampler.trend import logistic, sd_index, set_drift, set_drift_gradient
+from hyetos.models.censored.sampler.trend import log_false_zeros, logistic, sd_index, set_drift, set_drift_gradient
 from hyetos.spatial.small_algebra import decay
 from hyetos.spatial.vecchia import regression_mean
 from hyetos.spatial.vecchia_gradient import TERMS, set_regressions, terms_gradient
@@ -121,8 +123,9 @@ def position_of(problem: Problem, context: Context, chain: Chain, work: Work) ->
     half = 1 + math.exp(chain.tail[0]) / 2
     for i in range(size):
         mean, variance = regression_mean(fitted.weights, problem.places.neighbours, field, i), fitted.sd[i] ** 2
-        error = nugget / root_of(work.sites[SCATTER, i], half) ** 3
-        total, gap = variance + error, field[i] + math.sqrt(nugget) * chain.errors[i] - mean
+        scale = np.float64(work.traits[ERROR_SCALE, i])
+        error = nugget * scale * scale / root_of(work.sites[SCATTER, i], half) ** 3
+        total, gap = variance + error, field[i] + math.sqrt(nugget) * scale * chain.errors[i] - mean
         position[first + i] = (field[i] - mean - variance / total * gap) / math.sqrt(variance * error / total)
         if i >= wet:
             bound = (work.drift[STANDARD, i] - context.carried[i] - mean) / math.sqrt(total)
@@ -154,10 +157,11 @@ def log_density(
     half, power, nugget = 1 + math.exp(chain.tail[0]) / 2, logistic(theta[POWER]), terms[TERMS - 1]
     per_error, product, roots = nugget**-0.5, 1.0, 1.0
     weights, neighbours, carried, errors = fitted.weights, problem.places.neighbours, context.carried, chain.errors
+    traits, lower = work.traits, problem.lower
     # What does not wait for the earlier sites comes first, so that the processor can overlap it.
     for i in range(size):
         root, variance = root_of(sites[SCATTER, i], half), fitted.sd[i] ** 2
-        error = nugget / root**3
+        error = nugget * np.float64(traits[ERROR_SCALE, i]) ** 2 / root**3
         sites[_ROOT, i], sites[_ERROR, i], sites[_TOTAL, i] = root, error, math.sqrt(variance + error)
         sites[_WIDTH, i] = math.sqrt(variance * error / (variance + error))
         result -= half * (root**3 - 1) + position[first + i] ** 2 / 2
@@ -169,8 +173,8 @@ def log_density(
     for i in range(size):
         mean, per_total = regression_mean(weights, neighbours, field, i), 1 / sites[_TOTAL, i]
         score = bound = (drift[STANDARD, i] - carried[i] - mean) * per_total
-        if i < wet:
-            result += (power - 1) * drift[LOG_VALUE, i] - score * score / 2
+        if lower[i] > 0:
+            result += (power - 1) * drift[LOG_VALUE, i] - power * traits[FACTOR, i] - score * score / 2
             product *= per_total / drift[AMPLITUDE, i]
         elif bound > _FAR_TAIL:
             level, mass = sites[_LEVEL, i], 1.0 if bound > _CERTAIN else normal_cdf(bound)
@@ -180,10 +184,10 @@ def log_density(
             return -np.inf
         gap, sites[_GAP, i] = score * sites[_TOTAL, i], score
         change = (fitted.sd[i] * per_total) ** 2 * gap + sites[_WIDTH, i] * position[first + i]
-        field[i], errors[i] = mean + change, (gap - change) * per_error
+        field[i], errors[i] = mean + change, (gap - change) * per_error / traits[ERROR_SCALE, i]
         if not 1e-60 < product < 1e60:
             result, product = result + math.log(product), 1.0
-    result += _pull_of_context(context, field, sites[BY_FIELD]) + math.log(product)
+    result += _pull_of_context(context, field, sites[BY_FIELD]) + math.log(product) + log_false_zeros(problem, work)
     return result if result < np.inf else -np.inf
 
 
@@ -212,8 +216,10 @@ def set_gradient(problem: Problem, position: np.ndarray, chain: Chain, work: Wor
         gradient[first + i], by_score = sites[_WIDTH, i] * pull - position[first + i], variance * per_total * pull
         # By the log of the total variance, at a fixed bound.
         by_total = -by_score * score / 2 - own
-        if i < wet:
+        if problem.lower[i] > 0:
             by_bound, bound = by_score - score, score
+            if i >= wet:  # its quantile stands for nothing now
+                gradient[first + size + i - wet] = 0.0
             by_total -= 0.5
         else:
             level, mass, bound = sites[_LEVEL, i], sites[_MASS, i], sites[_BOUND, i]
@@ -228,6 +234,7 @@ def set_gradient(problem: Problem, position: np.ndarray, chain: Chain, work: Wor
         for j in range(min(i, neighbours.shape[1])):
             by_field[np.uintp(neighbours[i, j])] += by_mean * weights[i, j]
         by_error, root = by_total * sites[_ERROR, i] + own, sites[_ROOT, i]
+        work.by_traits[ERROR_SCALE, i] = 2 * by_error
         by_log_nugget, per_base = by_log_nugget + by_error, root / (root * root + _SOFTNESS)
         by_base = per_base * (3 * half * (1 - root**3) - 3 * by_error - (root - _SOFTNESS / root) * per_base)
         by_half += 1 - root**3 + by_base * (1 / (9 * half * half) - sites[SCATTER, i] * (1 / 6 * half**-1.5))

@@ -13,10 +13,15 @@ from hyetos.models.censored.sampler import moves
 from hyetos.models.censored.sampler.density import refresh
 from hyetos.models.censored.sampler.problem import (
     AMPLITUDE,
+    ERROR_SCALE,
+    FACTOR,
+    FALSE_ZERO,
+    NEVER,
     NUGGET,
     POWER,
     STANDARD,
     TREND,
+    UNREAD,
     Chain,
     Problem,
     Work,
@@ -89,13 +94,11 @@ class CensoredKernel(Kernel):
     def details(self, state: State, rng: np.random.Generator) -> State:
         """What a draw adds to a state, for one that another sampler gave."""
         (chain, work), rows = self.unpack(state, rng), np.empty((moves.RECORDED, self._order.size))
-        moves.record(self.problem, self._context, chain, work, rows, rng)
         weights, sd = work.regressions[:2]
-        left, scale = (
-            given_the_rest(weights, self.problem.places.neighbours, sd, chain.field)[1],
-            state["nugget"] ** 0.5,
-        )
+        left = given_the_rest(weights, self.problem.places.neighbours, sd, chain.field)[1]
+        scale = state["nugget"] ** 0.5 * work.traits[ERROR_SCALE, : left.size]
         rows[moves.SURPRISE] = scale * chain.errors / np.hypot(left, scale)
+        moves.record(self.problem, self._context, chain, work, rows, rng)
         return self._details(rows)
 
     def start(self, rng: np.random.Generator) -> State:
@@ -149,15 +152,20 @@ class CensoredKernel(Kernel):
 
 
 def draw_errors(problem: Problem, chain: Chain, work: Work, variance: np.ndarray, rng: np.random.Generator) -> None:
-    """Set the chain's errors, and its readings before rounding, given its field and the errors' variances."""
-    wet, power, scale = problem.uncensored, expit(chain.theta[POWER]), np.exp(chain.theta[NUGGET] / 2)
+    """Set the chain's errors, false zeros and readings before rounding, given its field and the errors' variances."""
+    wet, power, scale = problem.lower > 0, expit(chain.theta[POWER]), np.exp(chain.theta[NUGGET] / 2)
     trend, amplitude = work.drift[[TREND, AMPLITUDE], : variance.size].astype(float)
-    mean, sd = trend + amplitude * chain.field, amplitude * scale * np.sqrt(variance)
-    bounds = ((np.array([problem.lower, problem.upper]) ** power - 1) / power - mean) / sd
-    bounds[0, wet:] = -np.inf
+    log_factor, own_scale, log_odds = work.traits[[FACTOR, ERROR_SCALE, FALSE_ZERO], : variance.size].astype(float)
+    mean, sd = trend + amplitude * chain.field, amplitude * scale * own_scale * np.sqrt(variance)
+    bounds = (((np.array([problem.lower, problem.upper]) / np.exp(log_factor)) ** power - 1) / power - mean) / sd
+    bounds[0, ~wet] = -np.inf
+    may = np.flatnonzero(~wet & (log_odds > NEVER / 2))
+    false = may[rng.random(may.size) < expit(log_odds[may] - log_ndtr(bounds[1, may]))]
+    chain.values[may] = problem.upper[may]
+    chain.values[false], bounds[1, false] = UNREAD, np.inf
     score = _truncated_normal(bounds[0], bounds[1], rng)
     chain.errors[:] = score * np.sqrt(variance)
-    chain.values[:wet] = (1 + power * (mean + sd * score)[:wet]) ** (1 / power)
+    chain.values[wet] = (1 + power * (mean + sd * score)[wet]) ** (1 / power) * np.exp(log_factor[wet])
 
 
 def _truncated_normal(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:

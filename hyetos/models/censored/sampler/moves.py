@@ -11,10 +11,15 @@ from hyetos.models.censored.sampler.density import refresh
 from hyetos.models.censored.sampler.hamiltonian import Tuning, move_parameters
 from hyetos.models.censored.sampler.problem import (
     AMPLITUDE,
+    ERROR_SCALE,
+    FACTOR,
+    FALSE_ZERO,
+    NEVER,
     NUGGET,
     POWER,
     STANDARD,
     TREND,
+    UNREAD,
     Chain,
     Context,
     Problem,
@@ -46,7 +51,7 @@ def move_sites(
 
     `surprise` gets each error in units of the sd that the other sites leave.
     """
-    power, scale, nu = logistic(chain.theta[POWER]), math.exp(chain.theta[NUGGET] / 2), 2 + math.exp(chain.tail[0])
+    power, usual, nu = logistic(chain.theta[POWER]), math.exp(chain.theta[NUGGET] / 2), 2 + math.exp(chain.tail[0])
     field, weights, errors, users = chain.field, work.regressions.weights, chain.errors, problem.users
     constant, precisions, residuals = _log_t_constant(nu), np.empty(field.size), np.empty(field.size)
     for i in range(field.size):
@@ -64,17 +69,23 @@ def move_sites(
                 pull += context.precision[i, j] * field[j]
         mean, sd, amplitude = field[i] - pull / precision, precision**-0.5, work.drift[AMPLITUDE, i]
         origin = context.carried[i] + (work.drift[TREND, i] + 1 / power) / amplitude
+        scale, divisor, false_odds, wet = usual, power * amplitude, 0.0, problem.lower[i] > 0
+        if problem.traits.size:
+            scale, divisor = usual * work.traits[ERROR_SCALE, i], divisor * math.exp(power * work.traits[FACTOR, i])
+            if not wet and work.traits[FALSE_ZERO, i] > NEVER / 2:
+                false_odds = math.exp(work.traits[FALSE_ZERO, i])
+                work.drift[STANDARD, i] = problem.upper[i] ** power / divisor - origin + context.carried[i]
         # Half of the proposals blame the gauge for all that its neighbours do not explain.
-        if i < problem.uncensored:
-            room = ((problem.lower[i] + problem.upper[i]) / 2) ** power / (power * amplitude) - origin - mean
+        if wet:
+            room = ((problem.lower[i] + problem.upper[i]) / 2) ** power / divisor - origin - mean
         else:
             room = work.drift[STANDARD, i] - context.carried[i] - mean
-        centre, width = (room if i < problem.uncensored else min(room, 0.0)) / scale, 0.7 * sd / scale
+        centre, width = (room if wet else min(room, 0.0)) / scale, 0.7 * sd / scale
         error = rng.standard_t(nu) if rng.random() < 0.5 else centre + width * math.tan(math.pi * (rng.random() - 0.5))
         odds = _prior_share(error, nu, constant, centre, width) / _prior_share(errors[i], nu, constant, centre, width)
-        if i < problem.uncensored:
+        if wet:
             value = problem.lower[i] + rng.random() * (problem.upper[i] - problem.lower[i])
-            new = value**power / (power * amplitude) - origin - scale * error
+            new = value**power / divisor - origin - scale * error
             log_odds = ((field[i] - mean) ** 2 - (new - mean) ** 2) * precision / 2
             if rng.random() < odds * math.exp(log_odds + (power - 1) * math.log(value / chain.values[i])):
                 errors[i], chain.values[i] = error, value
@@ -82,9 +93,13 @@ def move_sites(
                 new = field[i]
         else:
             mass, other = normal_cdf((room - scale * errors[i]) / sd), normal_cdf((room - scale * error) / sd)
-            if rng.random() * mass < odds * other:
+            if rng.random() * (mass + false_odds) < odds * (other + false_odds):
                 errors[i], mass = error, other
-            new = min(mean + sd * normal_quantile(rng.random() * mass), mean + room - scale * errors[i])
+            if false_odds > 0 and rng.random() * (mass + false_odds) < false_odds:
+                new, chain.values[i] = mean + sd * rng.standard_normal(), UNREAD
+            else:
+                new = min(mean + sd * normal_quantile(rng.random() * mass), mean + room - scale * errors[i])
+                chain.values[i] = problem.upper[i]
         change, field[i] = new - field[i], new
         residuals[i] += change
         for k in range(problem.first_use[i], problem.first_use[i + 1]):
@@ -119,11 +134,17 @@ def move_tail(problem: Problem, chain: Chain, rng: np.random.Generator) -> None:
 def record(
     problem: Problem, context: Context, chain: Chain, work: Work, rows: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """A site's VALUE is its reading before rounding, or its depth below the threshold. VARIANCE is its error's."""
+    """A site's VALUE is its reading before rounding, or its depth below the threshold. VARIANCE is its error's.
+
+    A false zero that hides rain is an infinite SURPRISE.
+    """
     scale, nu = math.exp(chain.theta[NUGGET] / 2), 2 + math.exp(chain.tail[0])
     for i in range(chain.field.size):
-        depth = work.drift[STANDARD, i] - context.carried[i] - chain.field[i] - scale * chain.errors[i]
-        rows[VALUE, i] = chain.values[i] if i < problem.uncensored else max(depth * work.drift[AMPLITUDE, i], 1e-12)
+        depth = work.drift[STANDARD, i] - context.carried[i] - chain.field[i]
+        depth -= scale * work.traits[ERROR_SCALE, i] * chain.errors[i]
+        if chain.values[i] == UNREAD and depth < 0:
+            rows[SURPRISE, i] = np.inf
+        rows[VALUE, i] = chain.values[i] if problem.lower[i] > 0 else max(depth * work.drift[AMPLITUDE, i], 1e-12)
         rows[FIELD, i], rows[ERROR, i] = chain.field[i], chain.errors[i]
         rows[VARIANCE, i] = (nu + chain.errors[i] ** 2) / 2 / rng.standard_gamma((nu + 1) / 2)
 

@@ -7,14 +7,22 @@ import numpy as np
 from hyetos.spatial.lanes import padded
 from hyetos.spatial.vecchia_gradient import Places, Regressions, empty_regressions
 
-# θ begins with these. Two shifts a grid follow, then the log sd, the trend's slopes and, with grids, the two growths.
+# θ begins with these. Two shifts a grid follow, then the log sd, the trend's slopes, the parameters of the sources and,
+# with grids, the two growths.
 RANGE, NUGGET, STRETCH_A, STRETCH_B, SMOOTH, BROAD, POWER, SHIFTS = range(8)
 LAYERS, GRID_TERMS = 4, 4
 UNREAD = 1e12  # the upper bound of a site without a reading
+# How a source differs from a gauge: what it takes off the latent value, the logs of a factor on its rain and of one
+# on its error, and the log odds that it reads zero whatever falls.
+FLOOR, FACTOR, ERROR_SCALE, FALSE_ZERO, TRAITS = range(5)
+NEVER = -100.0  # the log odds of a site that has no false zeros
 
 
 class Problem(NamedTuple):
-    """The `uncensored` sites come first. θ is unconstrained, with independent normal priors."""
+    """θ is unconstrained, with independent normal priors. A site is censored if its `lower` bound is zero.
+
+    The first `uncensored` sites never are. A larger model may change the bounds of the others between moves.
+    """
 
     places: Places
     spacing: float
@@ -29,6 +37,9 @@ class Problem(NamedTuple):
     tail_prior: np.ndarray  # a table for `log_prior_of_tail`
     users: np.ndarray  # (uses, 2): the site and slot of each use as a neighbour, sorted by the site that is used
     first_use: np.ndarray
+    traits: np.ndarray  # (TRAITS, padded sites), or no sites if all are gauges: what the `source_terms` add to
+    source_terms: np.ndarray  # (parameters, padded sites)
+    source_traits: np.ndarray  # the trait that each of them adds to
 
 
 class Context(NamedTuple):
@@ -41,7 +52,10 @@ class Context(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """The state. `values` are the readings before rounding, or the censored ones' bounds; `tail` holds log(ν − 2)."""
+    """The state. `values` are the readings before rounding, or the censored ones' bounds: UNREAD for a false zero.
+
+    `tail` holds log(ν − 2).
+    """
 
     theta: np.ndarray
     values: np.ndarray
@@ -57,6 +71,8 @@ class Work(NamedTuple):
     layers: np.ndarray  # (grids, LAYERS, value and its slopes by row and by column, padded sites)
     drift: np.ndarray  # (DRIFT_ROWS, padded sites)
     sites: np.ndarray  # (SITE_ROWS, sites)
+    traits: np.ndarray  # (TRAITS, padded sites), but ERROR_SCALE is the factor itself
+    by_traits: np.ndarray
 
 
 TREND, AMPLITUDE, LOG_VALUE, RAISED, STANDARD, BY_STANDARD, BY_TREND, BY_LOG_AMPLITUDE, DRIFT_ROWS = range(9)
@@ -70,7 +86,10 @@ def alone(sites: int) -> Context:
 def allocate(problem: Problem) -> Work:
     sites, grids = problem.patches.shape[:2]
     layers, drift = np.ones((grids, LAYERS, 3, padded(sites)), np.float32), np.zeros((DRIFT_ROWS, padded(sites)))
-    return Work(empty_regressions(problem.places), layers, drift.astype(np.float32), np.zeros((SITE_ROWS, sites)))
+    traits, by_traits = np.zeros((2, TRAITS, padded(sites)), np.float32)
+    traits[ERROR_SCALE], traits[FALSE_ZERO] = 1, NEVER
+    rows = drift.astype(np.float32), np.zeros((SITE_ROWS, sites))
+    return Work(empty_regressions(problem.places), layers, *rows, traits, by_traits)
 
 
 def uses_of(neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,14 +11,21 @@ from hyetos.models.censored.sampler.problem import (
     BY_LOG_AMPLITUDE,
     BY_STANDARD,
     BY_TREND,
+    ERROR_SCALE,
+    FACTOR,
+    FALSE_ZERO,
+    FLOOR,
     GRID_TERMS,
     LAYERS,
     LOG_VALUE,
+    NEVER,
     POWER,
     RAISED,
     SHIFTS,
     STANDARD,
+    TRAITS,
     TREND,
+    UNREAD,
     Problem,
     Work,
 )
@@ -26,6 +33,7 @@ from hyetos.spatial import lanes
 from hyetos.spatial.lanes import WIDTH, load, store
 
 _WET_HALF, _WETNESS_HALF, _UNREST_HALF = 0.3, 1.0, 0.2  # the layers' values at which these features reach a half
+_LOG_UNREAD = math.log(UNREAD) - 1
 
 
 @njit(forceinline=True, error_model="numpy")
@@ -82,12 +90,41 @@ def _layers_at(layers: np.ndarray, grid: int, kind: int, i: int) -> Any:
     )
 
 
+@njit(forceinline=True)
+def _source_index(problem: Problem) -> int:
+    return sd_index(problem) + 1 + len(problem.fixed_terms) + GRID_TERMS * problem.patches.shape[1]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _set_traits(problem: Problem, theta: np.ndarray, traits: np.ndarray) -> None:
+    start = _source_index(problem)
+    for i in range(0, problem.traits.shape[1], WIDTH):
+        for trait in range(TRAITS):
+            store(traits, (trait, i), load(problem.traits, (trait, i)))
+        for k, trait in enumerate(problem.source_traits):
+            store(traits, (trait, i), load(traits, (trait, i)) + theta[start + k] * load(problem.source_terms, (k, i)))
+        store(traits, (ERROR_SCALE, i), lanes.exp(lanes.clip(load(traits, (ERROR_SCALE, i)), -15, 15)))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def log_false_zeros(problem: Problem, work: Work) -> float:
+    """The log probability that just these readings are false zeros. It sets its derivatives too."""
+    total = 0.0
+    for i in range(0, problem.traits.shape[1], WIDTH):
+        log_odds = load(work.traits, (FALSE_ZERO, i))
+        odds, is_false = lanes.exp(log_odds), lanes.where_less(load(work.drift, (LOG_VALUE, i)), _LOG_UNREAD, 0, 1)
+        total += lanes.total(lanes.where_less(log_odds, NEVER / 2, 0, is_false * log_odds - lanes.log(1 + odds)))
+        store(work.by_traits, (FALSE_ZERO, i), lanes.where_less(log_odds, NEVER / 2, 0, is_false - odds / (1 + odds)))
+    return total
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def set_drift(problem: Problem, patterns: np.ndarray, theta: np.ndarray, work: Work) -> None:
     """The trend, the amplitude, and the STANDARD value (z − trend) / amplitude of each LOG_VALUE."""
     fixed, layers, drift, start = problem.fixed_terms, work.layers, work.drift, sd_index(problem)
     power, grids = logistic(theta[POWER]), len(layers)
     _read_patches(problem.patches, problem.offsets, theta, layers)
+    _set_traits(problem, theta, work.traits)
     for i in range(0, drift.shape[1], WIDTH):
         trend, log_amplitude = load(patterns, (0, i)), load(patterns, (1, i)) + theta[start]
         for k in range(len(fixed)):
@@ -97,7 +134,9 @@ def set_drift(problem: Problem, patterns: np.ndarray, theta: np.ndarray, work: W
             terms, k = grid_features(fine, middle, coarse, roughness, power), start + 1 + len(fixed) + GRID_TERMS * grid
             trend += theta[k] * terms[0] + theta[k + 1] * terms[1] + theta[k + 2] * terms[2] + theta[k + 3] * terms[3]
             log_amplitude += theta[-2] / grids * terms[4] + theta[-1] / grids * terms[5]
-        amplitude, raised = lanes.exp(log_amplitude), lanes.exp(power * load(drift, (LOG_VALUE, i)))
+        trend -= load(work.traits, (FLOOR, i))
+        log_value = load(drift, (LOG_VALUE, i)) - load(work.traits, (FACTOR, i))
+        amplitude, raised = lanes.exp(log_amplitude), lanes.exp(power * log_value)
         store(drift, (TREND, i), trend)
         store(drift, (AMPLITUDE, i), amplitude)
         store(drift, (RAISED, i), raised)
@@ -111,11 +150,14 @@ def set_drift_gradient(problem: Problem, theta: np.ndarray, work: Work, gradient
     power, grids, size, zero = logistic(theta[POWER]), len(layers), drift.shape[1], lanes.full(0)
     by_power = by_sd = by_wetness = by_unrest = zero
     for i in range(size):
-        drift[BY_LOG_AMPLITUDE, i] = i < problem.uncensored
+        drift[BY_LOG_AMPLITUDE, i] = i < problem.lower.size and problem.lower[i] > 0
     for i in range(0, size, WIDTH):
         wet, by_standard = load(drift, (BY_LOG_AMPLITUDE, i)), load(drift, (BY_STANDARD, i))
         by_latent, raised = by_standard / load(drift, (AMPLITUDE, i)), load(drift, (RAISED, i))
         log_value, by_amplitude = load(drift, (LOG_VALUE, i)), 0 - wet - by_standard * load(drift, (STANDARD, i))
+        log_value -= load(work.traits, (FACTOR, i))
+        store(work.by_traits, (FLOOR, i), by_latent)
+        store(work.by_traits, (FACTOR, i), 0 - by_latent * raised - wet * power)
         by_power += by_latent * (raised * log_value - (raised - 1) * (1 / power)) * (1 / power) + wet * log_value
         by_sd += by_amplitude
         store(drift, (BY_TREND, i), 0 - by_latent)
@@ -125,6 +167,11 @@ def set_drift_gradient(problem: Problem, theta: np.ndarray, work: Work, gradient
         for i in range(0, size, WIDTH):
             total += load(drift, (BY_TREND, i)) * load(fixed, (k, i))
         gradient[start + 1 + k] = lanes.total(total)
+    for k, trait in enumerate(problem.source_traits):
+        total = zero
+        for i in range(0, size, WIDTH):
+            total += load(work.by_traits, (trait, i)) * load(problem.source_terms, (k, i))
+        gradient[_source_index(problem) + k] = lanes.total(total)
     for grid in range(grids):
         k = start + 1 + len(fixed) + GRID_TERMS * grid
         by_rain = by_detail = by_surroundings = by_wet = by_north = by_east = zero

@@ -1,0 +1,130 @@
+"""Links, personal stations and longer totals: scores at held-out gauges with and without them, beside mergeplg."""
+
+import argparse
+import contextlib
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import hyetos as hy
+from benchmarks.protocol import DATA
+from benchmarks.timing import timed
+from hyetos.data.sites import Sites
+from hyetos.data.sources import along_links, link_lengths
+from hyetos.diagnostics.folds import make_folds
+
+SHOWN = ["n", "rmse", "crps", "cover90", "bias_percent"]
+# The gauges' folder, whether there is a radar, and the fewest wet gauges of a scored step.
+LINK_SETS = {
+    "openmrg_2015-07-25": ("links/openmrg_2015-07-25", True, 5),
+    "openrainer_2022-09-17": ("links/openrainer_2022-09-17", True, 30),
+    "openrainer_2022-08": ("openrainer_gauges_2022-08", False, 30),
+}
+
+
+def link_scene(name):
+    folder, has_radar, _ = LINK_SETS[name]
+    grids = {"radar": hy.read_grid(DATA / folder / "radar.nc").load()} if has_radar else {}
+    return hy.Scene(DATA / folder / "gauges.csv", grids, links=DATA / "links" / name / "links.nc")
+
+
+def wet_times(scene, fewest, every=1):
+    return scene.times[(scene.readings > 0).sum(axis=1) >= fewest][::every]
+
+
+def with_and_without(model, scene, folds, times):
+    rows = {}
+    for label, given in {"without": scene.replace(sources={}), "with": scene}.items():
+        seconds, result = timed(lambda given=given: hy.cross_validate(model, given, folds, time=times))
+        rows[label] = dict(result.scores[SHOWN]) | {"CPU s": seconds}
+    print(pd.DataFrame(rows).T.round(4), flush=True)
+
+
+def mergeplg_map(method, step):
+    """mergeplg's map from the gauges and the links, with the variogram of the accuracy table."""
+    import mergeplg
+
+    grid, gauges, time = step.field("radar"), step.observations(), {"time": step.times[0]}
+    cells, links = Sites.of_grid(grid, step.plane), step.links.isel(time=0)
+    links = links.isel(station=np.isfinite(links["precip"].values))
+
+    def places(sites, dims, names, shape=-1):
+        columns = [*(1000 * sites.xy.T), *sites.lonlat.T]
+        return {name: (dims, column.reshape(shape)) for name, column in zip(names, columns, strict=True)}
+
+    axes = {name: np.arange(size) for name, size in zip("yx", grid.shape, strict=True)}
+    coords = places(cells, ("y", "x"), ("x_grid", "y_grid", "lon", "lat"), grid.shape) | axes | time
+    radar, names = xr.DataArray(grid.values.astype(float), coords, ("y", "x")), ("x", "y", "lon", "lat")
+    coords = places(gauges.sites, "id", names) | {"id": gauges.station} | time
+    readings = xr.DataArray(gauges.precip.copy(), coords, "id")
+    coords = {"cml_id": links["station"].values, "length": ("cml_id", 1000 * link_lengths(links, step.plane))} | time
+    for prefix, share in {"site_0_": 0.0, "site_1_": 1.0, "": 0.5}.items():
+        coords |= places(along_links(links, step.plane, slice(None), share), "cml_id", [prefix + n for n in names])
+    paths = xr.DataArray(links["precip"].values.copy(), coords, "cml_id")
+    variogram = {"sill": 1.0, "range": 30_000, "nugget": 0.3}
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        merger = getattr(mergeplg.merge, method)(
+            radar,
+            ds_cmls=paths,
+            ds_gauges=readings,
+            variogram_model="spherical",
+            variogram_parameters=variogram,
+            nnear=12,
+        )
+        return grid.copy(data=merger(radar, da_cmls=paths, da_gauges=readings)["rainfall"].values)
+
+
+def links(model, name, every):
+    scene = link_scene(name)
+    with_and_without(model, scene, 5, wet_times(scene, LINK_SETS[name][2], every))
+
+
+def mergeplg_accuracy(model, name, every):
+    scene = link_scene(name)
+    for method in ("MergeDifferenceOrdinaryKriging", "MergeKrigingExternalDrift"):
+        errors = []
+        for time in wet_times(scene, LINK_SETS[name][2], every):
+            step = scene.sel(time=time)
+            for held in make_folds(scene, 5, 1, 0):
+                rest = step.take_stations(np.setdiff1d(np.arange(step.readings.size), held))
+                errors += list(step.gauge_sites[held].sample(mergeplg_map(method, rest)) - step.readings[0, held])
+        print(f"{method}: RMSE {np.sqrt(np.nanmean(np.square(errors))):.4f}", flush=True)
+
+
+def speed(model, name, every):
+    """A fit and a map of the wettest step. Each runs once beforehand, so that nothing is compiled in the timing."""
+    scene = link_scene(name)
+    step = scene.step(np.nansum(scene.readings, axis=1).argmax())
+    ours = timed(lambda: model.fit(step, seed=0).predict(), 2)[0]
+    theirs = timed(lambda: mergeplg_map("MergeKrigingExternalDrift", step), 2)[0]
+    print(f"{ours:.2f} s against mergeplg's block KED at {theirs:.2f} s: a ratio of {ours / theirs:.2f}")
+
+
+def amsterdam():
+    """Every fifth reference pixel stands for an official gauge. The others are one fold."""
+    folder = DATA / "personal" / "amsterdam_2017-09"
+    scene = hy.Scene(folder / "reference.csv", personal=folder / "gauges.csv")
+    return scene, [[name for k, name in enumerate(scene.gauges["station"].values) if k % 5]]
+
+
+def personal(model, name, every):
+    scene, folds = amsterdam()
+    with_and_without(model, scene, folds, wet_times(scene, 5, every))
+
+
+JOBS = {job.__name__: job for job in (links, mergeplg_accuracy, speed, personal)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", choices=JOBS)
+    parser.add_argument("name", nargs="?", default=next(iter(LINK_SETS)), help="the data set, where a job has several")
+    parser.add_argument("--series", action="store_true", help="SpaceTimeField, not CensoredField")
+    parser.add_argument("--every", type=int, default=1, help="score every n-th wet step")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", hy.DataWarning)
+    JOBS[arguments.job](
+        hy.SpaceTimeField() if arguments.series else hy.CensoredField(), arguments.name, arguments.every
+    )
