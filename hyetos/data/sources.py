@@ -11,6 +11,7 @@ from hyetos.data.time.intervals import END, START, Intervals
 
 LINKS, PERSONAL, TOTALS = "links", "personal", "totals"
 TITLES = {PERSONAL: "personal stations", LINKS: "microwave links", TOTALS: "longer totals"}
+PREFIXES = {PERSONAL: "personal:", LINKS: "link:"}  # of their ids among a posterior's stations
 SILENCE = "silence"
 _WITNESSES = 8
 

@@ -1,5 +1,6 @@
 from .directions import direction_summary as direction_summary
 from .directions import plot_directions as plot_directions
+from .distrusted import distrust as distrust
 from .fusion_loss import balanced_loss as balanced_loss
 from .fusion_loss import compare_errors as compare_errors
 from .gamma_choice import choose_gamma as choose_gamma

@@ -11,6 +11,7 @@ import xarray as xr
 
 from hyetos.data.fingerprint import digest
 from hyetos.data.scene import wettest_step
+from hyetos.diagnostics.distrusted import distrust, distrusted_stations, has_distrust
 from hyetos.diagnostics.held_out import HeldOutCheck
 from hyetos.diagnostics.maps import plot_maps
 from hyetos.diagnostics.panels import has_panel, plot_model
@@ -54,6 +55,8 @@ def fit_page(fit: Fit, time: Any) -> Page:
             result.sections |= _posterior_sections(fit, fit.model, estimate)
         if check is not None:
             result.sections |= _held_out_sections(check)
+        if has_distrust(fit):
+            result.sections["Distrusted personal stations and links"] = _distrust_section(fit)
         if has_panel(fit):
             shown = fit if time is None or fit.model.fits_series else fit.sel(time=time)
             result.sections["The model's own view"] = [page.image(plot_model(shown), "")]
@@ -150,6 +153,14 @@ def _held_out_sections(check: HeldOutCheck) -> dict[str, list[Block]]:
             page.table(suspects.head(_MOST_ROWS)),
         ]
     return sections
+
+
+def _distrust_section(fit: Fit) -> list[Block]:
+    table = distrusted_stations(distrust(fit))
+    if not len(table):
+        return [page.text("No reading of theirs is more likely wrong than not.")]
+    text = f"{len(table):,} have readings that are more likely wrong than not. Those were discounted, not removed."
+    return [page.text(text), page.table(table.head(_MOST_ROWS))]
 
 
 def _reproduction(fit: Fit) -> list[Block]:

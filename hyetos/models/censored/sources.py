@@ -7,7 +7,7 @@ import xarray as xr
 
 from hyetos.data.scene import Scene, gauge_resolution
 from hyetos.data.sites import Sites
-from hyetos.data.sources import LINKS, PERSONAL, SILENCE, link_lengths, points_on_links
+from hyetos.data.sources import LINKS, PERSONAL, PREFIXES, SILENCE, link_lengths, points_on_links
 from hyetos.models.censored.drift import SmoothedGrid
 from hyetos.models.censored.sampler.problem import ERROR_SCALE, FACTOR, FALSE_ZERO, FLOOR
 from hyetos.spatial.paths import Paths
@@ -29,7 +29,6 @@ EFFECTS = {
     "link_error_power": (LINKS, ERROR_SCALE, "log length"),
     "link_false_zero": (LINKS, FALSE_ZERO, "one"),
 }
-_PREFIXES = {PERSONAL: "personal:", LINKS: "link:"}
 
 
 def joined_sites(first: Sites, others: list[Sites]) -> Sites:
@@ -47,14 +46,12 @@ class Sources:
 
     def __init__(self, scene: Scene, every: bool = False) -> None:
         self._plane, self.tables = scene.plane, dict[str, xr.Dataset]()
-        for kind in (kind for kind in _PREFIXES if kind in scene.sources):
+        for kind in (kind for kind in PREFIXES if kind in scene.sources):
             table = scene.sources[kind].isel(time=0, missing_dims="ignore")
             if (kept := np.isfinite(table["precip"].values) | every).any():
                 self.tables[kind] = table.isel(station=kept)
         self.kind = np.array([kind for kind, table in self.tables.items() for _ in table["station"].values], str)
-        self.labels = [
-            _PREFIXES[kind] + name for kind, table in self.tables.items() for name in table["station"].values
-        ]
+        self.labels = [PREFIXES[kind] + name for kind, table in self.tables.items() for name in table["station"].values]
         self.precip = np.concatenate([[], *(table["precip"].values for table in self.tables.values())])
         self.sites = [Sites.of_points(table, scene.plane) for table in self.tables.values()]
         self.is_link, self.read = self.kind == LINKS, np.isfinite(self.precip)
