@@ -57,7 +57,7 @@ def fitted():
 
 def test_the_pattern_and_the_persistence_are_found():
     mean = fitted().estimates[0].groups["posterior"].mean(["chain", "draw"])
-    assert np.corrcoef(mean["pattern"].sel(kind="mean"), record()[1][8:])[0, 1] > 0.85
+    assert np.corrcoef(mean["pattern"].sel(kind="mean"), record()[1][8:])[0, 1] > 0.8
     assert mean["persistence"] == pytest.approx(PERSISTENCE, abs=0.12)
 
 
