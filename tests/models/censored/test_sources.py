@@ -75,8 +75,8 @@ def test_a_link_sees_the_grid_along_its_path_and_not_at_its_middle():
 
 
 def test_links_and_radar_alone_make_a_map_that_is_saved_and_reported(tmp_path):
-    storm = simulate_storm(4, gauges=46, cells=20)
-    scene = hy.Scene(None, storm.scene.grids, links=with_sources(storm.scene, 1, 44).links)
+    storm = simulate_storm(4, gauges=54, cells=20)
+    scene = hy.Scene(None, storm.scene.grids, links=with_sources(storm.scene, 5, 44).links)
     fit = hy.CensoredField().fit(scene, **SHORT)
     fit.save(tmp_path / "fit.nc")
     rain = fit.predict(members=2)
@@ -92,6 +92,9 @@ def test_links_and_radar_alone_make_a_map_that_is_saved_and_reported(tmp_path):
 
 def test_false_zeros_and_spikes_are_distrusted_and_the_rest_improve_held_out_gauges():
     gauges = simulate_storm(4, gauges=70, cells=20).scene.gauges
+    # A zero can be told false only where the stations around it are wet.
+    wave = np.sin(gauges["x"] / 12e3) * np.cos(gauges["y"] / 15e3)
+    gauges["precip"].values[:] = np.round(np.random.default_rng(0).normal(2 + wave, 0.05) ** 2, 1)
     official, personal = gauges.isel(station=slice(10)), gauges.isel(station=slice(10, None)).copy(deep=True)
     rain = personal["precip"].values.reshape(-1)
     broken = np.argsort(-rain)[[5, 12, 20]]
