@@ -16,7 +16,7 @@ from hyetos.data.align.inputs import align, load_step
 from hyetos.data.align.places import note_far_stations
 from hyetos.data.read.origins import files_of
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
-from hyetos.data.sources import LINKS, PERSONAL, TITLES, TOTALS
+from hyetos.data.sources import LINKS, PERSONAL, SILENCE, TITLES, TOTALS, with_silence
 from hyetos.data.time.aggregate import aggregated_parts
 from hyetos.data.time.intervals import intervals_of
 from hyetos.display import html_summary
@@ -193,7 +193,11 @@ class Scene:
         A total with any step missing is missing, and a period that the record's ends cut off is left out.
         "day+6h" runs from 06:00 to 06:00.
         """
-        return self.replace(**aggregated_parts(self, period))
+        plain = {kind: data.drop_vars(SILENCE, errors="ignore") for kind, data in self.sources.items()}
+        summed = self.replace(**aggregated_parts(self.replace(sources=plain), period))
+        if summed.personal is not None:
+            summed.sources[PERSONAL] = with_silence(summed.personal, self.plane)
+        return summed
 
     def find_steps(self, time: Any) -> np.ndarray:
         times = self.times

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-from hyetos.data.sources import PERSONAL, SILENCE, with_silence
 from hyetos.data.time.intervals import START
 from hyetos.data.time.summing import to_period
 from hyetos.errors import InputError
@@ -22,14 +21,8 @@ def aggregated_parts(scene: "Scene", period: str) -> dict[str, Any]:
         summed = to_period(data, period, disjoint=True)
         return summed.assign_coords(time=summed[START].values).assign_attrs(time_label="start")
 
-    sources = {
-        kind: total(data.drop_vars(SILENCE, errors="ignore")) if "time" in data.dims else data
-        for kind, data in scene.sources.items()
-    }
-    if PERSONAL in sources:
-        sources[PERSONAL] = with_silence(sources[PERSONAL], scene.plane)
     return {
         "gauges": total(scene.gauges),
         "grids": {name: total(grid) for name, grid in scene.grids.items()},
-        "sources": sources,
+        "sources": {kind: total(data) if "time" in data.dims else data for kind, data in scene.sources.items()},
     }
