@@ -10,7 +10,22 @@ FILLS = (-9999.0, -9999.9, -9999.99, -999.0, -999.9, -999.99, -99999.0, -32768.0
 # These could be heights, but never rain.
 RAIN_FILLS = (*FILLS, -99.0, -99.9, -99.99, 9999.0, 9999.9, 99999.0, 65535.0)
 # These could be a year's rain, so they count only where they stand far above all other readings.
-_CODES = (888.8, 999.9, 999.99, 8888.0, 8888.8, 9998.0, 9999.99, 32766.0, 32767.0, 99999.9, 999999.0)
+_CODES = (
+    888.8,
+    999.9,
+    999.99,
+    6999.0,
+    7777.0,
+    7999.0,
+    8888.0,
+    8888.8,
+    9998.0,
+    9999.99,
+    32766.0,
+    32767.0,
+    99999.9,
+    999999.0,
+)
 DOUBTFUL_CODES = (888.0, 999.0)
 ROUNDING_MM = 1e-3  # packing and regridding leave dry cells this far below zero
 _HUGE_FILL = 1e19

@@ -13,13 +13,14 @@ _NAMES = {
     "gage gageid site siteid id code cod codigo estacion estacao stationname gaugename sitename name point "
     "pointid pixel",
     "time": "time datetime timestamp validtime messdatum obstime zeit hora heure t referencetimestamp fechahora "
-    "datahora dateheure tid yyyymmddhh yyyymmddhhmm aaaammjjhh",
-    "date": "date dates datum fecha obsdate yyyymmdd aaaammjj",
+    "datahora dateheure tid hhmm observationtime yyyymmddhh yyyymmddhhmm aaaammjjhh",
+    "date": "date dates datum fecha obsdate observationdate yyyymmdd aaaammjj",
     "year": "year yr yyyy jahr ano yy annee anno",
     "month": "month mon mo monat mes mois mese",
     "day": "day dy dd tag dia jour giorno",
-    "doy": "doy dayofyear yearday yday jday julianday",
+    "doy": "doy dayofyear yearday yday jday julianday julian",
     "dekad": "dekad dek",
+    "pentad": "pentad",
     "hour": "hour hr hh stunde",
     "minute": "minute",
     "zone": "timezone tz tzcd utcoffset zeitzone",
@@ -36,7 +37,8 @@ _NAMES = {
     "ppt pr rr tp precipitacion precipitacao lluvia chuva pluie pioggia niederschlag neerslag r1 rsk rs rws10 "
     "rfe apcp prectotcorr",
     "units": "units unit",
-    "parameter": "parameter param element variable datatype parametername parametro",
+    "parameter": "parameter param element variable datatype parametername parametro variablename elementname "
+    "observedproperty",
 }
 ROLES = tuple(_NAMES)
 _MEANINGS = {name: (role, rank) for role, names in _NAMES.items() for rank, name in enumerate(names.split())}
@@ -51,7 +53,7 @@ _ZONE = re.compile(
     r"|europe|indian|pacific|etc|us)/\S+"
 )
 _WORDS_IN_UNIT = 6
-_SCALE = re.compile(r"tenths?|hundredths?|(mm ?)?x ?10+|mm10+")
+_SCALE = re.compile(r"tenths?|hundredths?|(mm ?)?x ?10+|mm10+|tips|pulses")
 _HEMISPHERE = re.compile(r"(deg\w* )?([nsewo]|north|south|east|west|oeste|ouest|su[rdl])")
 _AFTER_UNIT = re.compile(r"(_(tot|totals?|sum|daily|hourly|monthly|obs|raw|acc|accum|cum|cumulative))+$")
 _STATION_WORD = re.compile(r"stat[ci]on|estac|stazion|ga+u?ge|site|poste|wmo|indicativo")
@@ -64,13 +66,26 @@ def words(name: object) -> str:
     return "_".join(re.findall(r"[^\W_]+", plain.casefold()))
 
 
+def _spaced(name: str) -> str:
+    return re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", name)
+
+
+@lru_cache(maxsize=4096)
+def subject_of(name: str, aspect: str) -> str | None:
+    """What a name tells an aspect of: "precip" for "precip_units", "" for "units", and None without the aspect."""
+    subject, found = re.subn(rf"(^|_)({aspect})(?=_|$)", "", words(_spaced(name)))
+    return subject.strip("_") if found else None
+
+
 @lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
     """A name and the unit or time zone that follows it: "Rain (mm)" and "rain_mm" give ("rain", "mm")."""
     name = re.sub(r"\s*\(LGR S/N.*\)", "", name)  # HOBO loggers add their serial number
     if found := re.fullmatch(r"(?i)(.+?)\s*[(\[](.*)[)\]]\s*:?|(.+?)[ ,_]+((?:utc|gmt) ?[+-][\d:]+)\s*", name):
         return words(found[1] or found[3]), (found[2] or found[4] or "").strip()
-    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", re.sub(r"(?<!\d)0[.,](?=\d)", "0dot", name))
+    spaced = _spaced(re.sub(r"(?<!\d)0[.,](?=\d)", "0dot", name))
+    if found := re.fullmatch(r"(local|utc|gmt)_(time|date_?time|timestamp)", words(spaced)):
+        return found[2], found[1]
     for parts in (words(spaced).split("_"), _AFTER_UNIT.sub("", words(spaced)).split("_")):
         for cut in range(max(1, len(parts) - _WORDS_IN_UNIT), len(parts)):
             tail = " ".join(parts[cut:]).replace("0dot", "0.")

@@ -9,12 +9,17 @@ import numpy as np
 from hyetos.data.missing import FILLS, mask_fills, valid_range
 from hyetos.data.names import is_rate_name, is_scale, split_unit, words
 from hyetos.data.options import Options
+from hyetos.data.read import prose
+from hyetos.data.read.flags import meanings
 from hyetos.data.units import length_unit, rain_unit, refuse_rate_without_units
 from hyetos.errors import InputError
 
 _UNITS = ("units", "unit", "unittype", "grib_units", "dataunits", "data_units")
 _MISSING = ("fillvalue", "missing_value", "nodata", "nodata_value", "no_data", "fill_value", "codemissingvalue")
 _OTHER_QUANTITY = re.compile(r"temperature|snow|soil|evapo|runoff|humidity|wind|pressure|vapor|fraction")
+_OTHER_DEPTH = re.compile(r"snow_?depth|soil_?moisture|evapo|runoff|^(pet|et[0o]|swe)$")
+_PROSE = ("description", "comment", "long_name", "title", "tifftag_imagedescription")
+_DRY = re.compile(r"(?i)no_?(rain|echo|precip)|undetect|dry|trace")
 _NO_ECHO_DBZ = -32.0
 
 
@@ -44,9 +49,10 @@ def check_quantity(name: object, attrs: dict[Any, Any], source: str, options: Op
         return
     if not units_of(name, attrs) and any(map(is_rate_name, (name, standard, attrs.get("long_name", "")))):
         raise refuse_rate_without_units(name, source)
-    if _OTHER_QUANTITY.search(standard) and not re.search("precip|rain", standard):
+    title = standard or words(attrs.get("long_name", "")) or words(name)
+    if (_OTHER_QUANTITY if standard else _OTHER_DEPTH).search(title) and not re.search("precip|rain", title):
         raise InputError(
-            f"{str(name)!r} in {source} is {standard}, not rain. Choose another variable or, to use it all the "
+            f"{str(name)!r} in {source} is {title}, not rain. Choose another variable or, to use it all the "
             "same, give the reader option units=mm."
         )
 
@@ -79,7 +85,7 @@ class Coding:
         if self.is_scaled:
             values = values.astype(float) * self.gain + self.offset
         for code in set(self.dry) - set(self.missing):
-            values[stored == code] = _NO_ECHO_DBZ if self.units.lower() == "dbz" else 0
+            values[np.isclose(stored, code, 1e-6, 0)] = _NO_ECHO_DBZ if self.units.lower() == "dbz" else 0
         return values
 
 
@@ -94,10 +100,16 @@ def coding_of(
     gain, offset = next((pair for pair in stated if pair != (1, 0)), (1.0, 0.0))
     vague = [key for key in ("scale", "scaling", "scalefactor", "multiplier", "divisor") if said.get(key, [1]) != [1]]
     if vague and gain == 1 and "scale_factor" not in encoding and not options.units:
-        raise InputError(
-            f"{source} states {vague[0]}={said[vague[0]][0]:g}, which may multiply or divide. Say what one of its "
-            "numbers stands for with the reader option units, such as units=0.1mm."
-        )
+        raise prose.refuse_vague_scale(f"{vague[0]}={said[vague[0]][0]:g}", source)
     missing = tuple(mark for key in _MISSING for mark in said.get(key, ()) if abs(mark) < 1e19)
     units = options.units or units_of(name, attrs)
-    return Coding(units, gain, offset, missing, tuple(said.get("undetect", ())), valid_range(attrs, encoding))
+    if not units and gain == 1 and "scale_factor" not in encoding:
+        lines = [line for key, text in attrs.items() if words(key) in _PROSE for line in str(text).splitlines()]
+        units = prose.stated_unit(lines, str(name), source, options)
+        prose.refuse_scale(lines, str(name), units, source)
+    dry = tuple(said.get("undetect", ()))
+    if rain_unit(units):  # among amounts, a flag is no amount
+        for code, meaning in meanings(attrs).items():
+            value = float(code * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))
+            dry, missing = ((*dry, value), missing) if _DRY.search(meaning) else (dry, (*missing, value))
+    return Coding(units, gain, offset, missing, dry, valid_range(attrs, encoding))

@@ -33,8 +33,7 @@ def find_roles(names: Sequence[str], source: str, options: Options, strict: bool
         if len(found) > 1 and role not in ("time", "date") and split_unit(found[0]) == split_unit(found[1]):
             raise InputError(f"{source} has two columns named {found[0].strip()!r}. Remove or rename one.")
         if found:
-            in_utc = [name for name in found if split_unit(name)[1].lower() == "utc"]
-            roles[role] = (in_utc or found)[0]
+            roles[role] = min(found, key=lambda name: {"utc": -1, "local": 1}.get(split_unit(name)[1].lower(), 0))
     if "station" not in roles and (ids := [name for name in free if is_station_id_name(name)]):
         roles["station"] = ids[0]
     # A lone "T" is more often a temperature than a time.

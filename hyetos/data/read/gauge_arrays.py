@@ -14,6 +14,7 @@ from hyetos.data.read import network
 from hyetos.data.read.coding import check_quantity, coding_of
 from hyetos.data.read.columns import coordinate_names, find_rain, find_roles, refuse_no_coordinates, refuse_no_rain
 from hyetos.data.read.files import reading
+from hyetos.data.read.flags import find_flags
 from hyetos.data.read.tables.cells import labels
 from hyetos.data.read.tables.layouts import gauges_from_table, places_from_table
 from hyetos.data.read.tables.table import Table, from_frame
@@ -176,6 +177,12 @@ def gauges_from_arrays(data: xr.Dataset, source: str, listed: xr.Dataset | None,
     if invalid := coding.is_invalid(values).sum() if coding.valid else 0:
         options.note(f"{invalid:,} readings of {source} lie outside its valid range and are missing.")
     values = mask_fills(coding.decode(values), RAIN_FILLS + options.missing)
+    if flags := find_flags(data, rain):
+        with reading(source):
+            rejected = flags.reject(flags.values.squeeze(extra).transpose(..., dimension).values) & ~np.isnan(values)
+        if rejected.any():
+            options.note(f"{rejected.sum():,} reading(s) of {source} are flagged in {flags.name!r}, and were left out.")
+        values[rejected] = np.nan
     station = places["station"].values
     if (values < 0).any():
         step, column = np.argwhere(values < 0)[0]

@@ -36,7 +36,7 @@ from hyetos.data.read.tables.table import Table, from_frame, read_table
 from hyetos.data.time import intervals, periods
 from hyetos.data.time.axis import SINCE
 from hyetos.data.time.reading_hours import at_one_hour
-from hyetos.data.time.running import CHECKED, differenced, hint_in, parse_running
+from hyetos.data.time.running import CHECKED, differenced, hint_in, parse_running, refuse_longer_totals
 from hyetos.data.time.summing import to_period
 from hyetos.data.units import require_rain_unit
 from hyetos.errors import InputError
@@ -271,6 +271,8 @@ def _in_mm(gauges: xr.Dataset, hint: int, options: Options) -> xr.Dataset:
     """The rain in mm of each of the source's own steps."""
     steps, said = intervals.carried(gauges), gauges["precip"].attrs
     period = gauges.attrs.get("period_seconds")
+    if steps and options.running is None and not (hint or options.tips or CHECKED in gauges.attrs):
+        refuse_longer_totals(said.get("long_name", ""), steps, gauges.attrs["source"])
     factor = options.mm_per_step(said["units"], steps.seconds if steps else None, period, gauges.attrs["source"])
     values = gauges["precip"].values
     if (factor != 1).any():

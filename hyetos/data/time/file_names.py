@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hyetos.data.time import periods
-from hyetos.data.time.parse import MONTHS, day_of_year
+from hyetos.data.time.parse import MONTHS, day_of_year, full_year
 
 _YEAR = r"(?P<year>(?:19|20)\d\d)"
 _NAMED = rf"(?<![a-z])(?P<month>{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
@@ -53,6 +53,10 @@ _FORMS = (
     [_Form(rf"{_YEAR}[-._ ]?{_NAMED}", periods.MONTH)],
     [_Form(rf"(?P<month>\d\d?)[-._]{_YEAR}", periods.MONTH, alone=False)],
     [_Form(_YEAR, periods.YEAR, alone=False)],
+    [
+        _Form(rf"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d){_CLOCK}", alone=False),
+        _Form(r"(?P<day>\d\d)(?P<month>\d\d)(?!00)(?P<year>\d\d)", alone=False),  # 00 would be seconds
+    ],
 )
 
 
@@ -61,6 +65,8 @@ def _time(form: _Form, name: str) -> np.datetime64 | None:
     if found is None:
         return None
     parts = {key: text for key, text in found.groupdict().items() if text}
+    if len(parts["year"]) == 2:
+        parts["year"] = str(full_year(int(parts["year"])))
     month, day = parts.get("month", "1"), int(parts.get("day", 1))
     if "part" in parts:
         day = 1 + (int(parts["part"]) - 1) * (10 if form.period == periods.DEKAD else 5)

@@ -3,6 +3,7 @@
 import calendar
 import datetime as dt
 import re
+import warnings
 import zoneinfo
 from collections.abc import Callable
 from functools import lru_cache
@@ -18,9 +19,15 @@ from hyetos.errors import InputError
 
 _YEARS = range(1700, 2201)
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+# Beside a time, an abbreviation is that of its own offset. CST, IST and AST each stand for several.
+OFFSETS = {
+    **{"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9},
+    **{"AEST": 10, "AEDT": 11, "AWST": 8, "NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8},
+    **{"PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4},
+}
 _CLOCK = (
     r"(?:(?:t|,? +|_)(?P<hour>\d{1,2})(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
-    r" ?(?P<half>am|pm)?)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?"
+    rf" ?(?P<half>am|pm)?)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|{'|'.join(OFFSETS).lower()})?"
 )
 _YEAR_LAST = re.compile(r"(?P<a>\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)" + _CLOCK)
 _FORMS = [
@@ -30,6 +37,7 @@ _FORMS = [
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)" + _CLOCK.replace("|_)", "|_|)", 1),
         r"(?P<year>\d{4})(?:[-/]?(?P<month>\d\d))?",
         r"(?P<day>\d\d?)[-. ]+(?P<month>[a-z]{3,9})[-., ]+(?P<year>\d{4})" + _CLOCK,
+        r"(?P<day>\d\d?)-(?P<month>[a-z]{3})-(?P<year>\d\d)" + _CLOCK,
         r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})" + _CLOCK,
     )
 ]
@@ -110,7 +118,8 @@ def _parse_one(text: str, dayfirst: bool) -> dt.datetime:
     if year not in _YEARS or minute > 59 or second >= 61 or hour * 60 + minute > 24 * 60:
         raise ValueError(text)
     number = int(month) if month.isdigit() else MONTHS.index(month[:3]) + 1
-    zone = parse_zone(parts["zone"]) if "zone" in parts else None
+    hours = OFFSETS.get(parts.get("zone", "").upper())
+    zone = parse_zone(parts["zone"] if hours is None else f"{hours:+}") if "zone" in parts else None
     day = dt.datetime(year, number, int(parts.get("day", 1)), tzinfo=zone)
     return day + dt.timedelta(hours=hour, minutes=minute, seconds=round(second))
 
@@ -225,7 +234,8 @@ def _from_numbers(numbers: np.ndarray, units: str, kind: str) -> np.ndarray:
         return (origin + months.astype("timedelta64[M]")).astype("datetime64[s]")
     # IMERG says "julian" for ordinary dates; from 1901 to 2099 the two calendars count days alike.
     cf = {"units": units, "calendar": "standard" if kind == "julian" else kind}
-    return xr.decode_cf(xr.Dataset({"stamp": ("step", numbers, cf)}))["stamp"].values
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):  # on origins such as 1-1-1
+        return xr.decode_cf(xr.Dataset({"stamp": ("step", numbers, cf)}))["stamp"].values
 
 
 def decode_times(values: np.ndarray, attrs: dict[Any, Any], source: str, options: Options) -> np.ndarray:

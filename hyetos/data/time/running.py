@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hyetos.data.lazy import is_loaded, lazy_grid, read_block
-from hyetos.data.names import words
+from hyetos.data.names import split_unit, words
 from hyetos.data.options import Options
 from hyetos.data.time import periods
 from hyetos.data.time.intervals import Intervals, intervals_of, with_intervals
@@ -65,6 +65,19 @@ def refuse_running(source: str) -> InputError:
         f"{source} seems to hold running totals: its values rise or stay level, and hardly ever fall. Give the reader "
         "option running=true to take their differences, or running=false if they are the rain of each step."
     )
+
+
+def refuse_longer_totals(name: str, steps: Intervals, source: str) -> None:
+    """A name such as rain_24h, on steps that follow each other sooner."""
+    found = re.search(r"(?<!\d)([1-9]\d*)_?(min|h|d)(?:ute|r|our|ay)?s?(?![a-z\d])", split_unit(name)[0])
+    seconds = int(found[1]) * {"min": 60, "h": periods.HOUR, "d": periods.DAY}[found[2]] if found else 0
+    if (step := steps.seconds.max(initial=0)) and step < 0.6 * seconds:
+        named = periods.describe(seconds)
+        raise InputError(
+            f"{name.strip()!r} in {source} is named as totals of {named}, but its times are {periods.describe(step)} "
+            f"apart. If they overlap, keep only rows {named} apart. If they start again, give the reader option "
+            f"running={named}, and if they are the rain of each step, running=false."
+        )
 
 
 def _daily_restart(values: np.ndarray, steps: Intervals, usual: str | None) -> str | None:

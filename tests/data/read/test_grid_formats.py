@@ -38,6 +38,33 @@ def interval(grid):
     return [str(edge) for edge in hy.Scene(grids={"g": grid}).intervals.to_tuples()[0]]
 
 
+def test_a_description_gives_the_unit(tmp_path):
+    path = raster(tmp_path / "a.tif", tags={"TIFFTAG_IMAGEDESCRIPTION": "Daily rain in 0.1 mm"}, nodata=255)
+    with pytest.warns(hy.DataWarning, match="read in 0.1 mm"):
+        np.testing.assert_allclose(hy.read_grid(path), MM, rtol=1e-6)
+    with pytest.raises(hy.InputError, match=r"units=0.1mm"):
+        hy.read_grid(arrays(comment="Divide by 10"))
+    with pytest.raises(hy.InputError, match="not rain"):
+        hy.read_grid(arrays(name="snow_depth", units="mm"))
+
+
+def test_flags_among_the_amounts_are_no_rain():
+    grid = arrays([3, 250, 251], units="mm", flag_values=[250, 251], flag_meanings="clutter no_echo")
+    np.testing.assert_array_equal(hy.read_grid(grid)[0], [3, np.nan, 0])
+
+
+@pytest.mark.parametrize(("key", "codes"), [("flag_values", [0, 1, 2]), ("flag_masks", [4, 1, 2])])
+def test_flags_beside_the_amounts_void_them(tmp_path, key, codes):
+    flags = arrays([0, 1, 2], flag_meanings="good not_suspect failed_range_test", **{key: codes}).astype("int8")
+    data = xr.Dataset({"precip": arrays(units="mm", ancillary_variables="qc"), "qc": flags})
+    data.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    with pytest.warns(hy.DataWarning, match="2 cell.* flagged in 'qc'"):
+        np.testing.assert_array_equal(hy.read_grid(tmp_path / "a.nc"), [[1, 1, np.nan]] * 2)
+    gauges = data.isel(lat=0, drop=True).swap_dims(lon="station").assign_coords(lat=("station", [50.0] * 3))
+    with pytest.warns(hy.DataWarning, match="1 reading.* flagged in 'qc'"):
+        np.testing.assert_array_equal(hy.read_gauges(gauges).precip, [1, 1, np.nan])
+
+
 def test_tags_give_the_scale_and_the_codes(tmp_path):
     path = raster(tmp_path / "a.tif", tags={"Gain": 0.1, "Offset": 0, "NoData": 255, "UNIT": "mm"})
     (zipped := tmp_path / "a.tif.gz").write_bytes(gzip.compress(path.read_bytes()))

@@ -43,6 +43,27 @@ TABLES = {
     ),
     "a line of units": (daily("rain", 1, 0, 2, above="# Units: inches\n"), [25.4, 0, 50.8], DAYS),
     "a title that names an amount": (daily("rain", 1, 0, 2, above="Rain above 0.1 mm\n"), [1, 0, 2], DAYS),
+    "a unit for all values": (daily("rain", 25, 0, 3, above="All values in tenths of a mm\n"), [2.5, 0, 0.3], DAYS),
+    "a symbol as the unit": (daily("rain", 1, 0, 2, above="# units = in\n"), [25.4, 0, 50.8], DAYS),
+    "a system of units": (daily("rain", 1, 0, 2, above="Units: metric\n"), [1, 0, 2], DAYS),
+    "another quantity's scale": (daily("rain", 1, 0, 2, above="Temperature: divide by 10\n"), [1, 0, 2], DAYS),
+    "a column of units": (daily("value,unitName", "1,cm", "0,cm", "2,cm"), [10, 0, 20], DAYS),
+    "the rain's column of units": (daily("t_units,rain,rain_units", *["K,1,cm"] * 3), [10] * 3, DAYS),
+    "code before its meaning": (daily("rain", 1, 555, 9, above="555 = missing, flag 9 = missing\n"), [1, NAN, 9], DAYS),
+    "a column of validity": (daily("rain,valid", "1,true", "80,false", "2,true"), [1, NAN, 2], DAYS),
+    "a column of durations": (daily("rain,duration_hours", "1,24", "0,24", "9,48"), [1, NAN, NAN], DAYS),
+    "weeks of seven days": (
+        "station,date,rain,ndays\n7,2019-03-04,1,7\n7,2019-03-11,2,7\n7,2019-03-18,3,7",
+        [1, 2, 3],
+        DAYS,
+    ),
+    "a period in the name": (hourly("time", "2019-03-04 0{h}:00").replace("precip", "rain_1h"), [1, 2, 3], HOURS),
+    "zone after each time": (hourly("time", "2019-03-04 1{n}:00 JST"), [1, 2, 3], HOURS),
+    "half an hour of offset": (hourly("time,utc_offset", "2019-03-04 1{h}:30,10.5"), [1, 2, 3], HOURS),
+    "local time beside UTC": (hourly("local_time,time", "2019-03-04 1{n}:00,2019-03-04 0{h}:00"), [1, 2, 3], HOURS),
+    "a logger's day and clock": (hourly("year,julian,hhmm", "2019,63,{h}00"), [1, 2, 3], HOURS),
+    "pentads in a column": (hourly("year,month,pentad", "2019,3,{n}"), [1, 2, 3], "2019-03-16"),
+    "a spreadsheet's dates": (hourly("date", "0{n}-Mar-19"), [1, 2, 3], DAYS),
     "code in the preamble": (daily("rain", 1, -7, 2, above="Missing value: -7\n"), [1, NAN, 2], DAYS),
     "lone code": (daily("rain", 1, 8888, 999.9), [1, NAN, NAN], DAYS),
     "no code among its like": (daily("rain", 870, 999.9, 1200), [870, 999.9, 1200], DAYS),
@@ -191,6 +212,15 @@ def test_tables(read, name):
     ("text", "advice"),
     [
         (daily("rain_tenths", 1, 2, 3), "units=mm"),
+        (daily("rain_tips", 1, 2, 3), "units=mm"),
+        (daily("rain", 1, 2, 3, above="Units: points\n"), "units=mm"),
+        (daily("rain (mm)", 1, 2, 3, above="Scale factor: 0.1\n"), "units=0.1mm"),
+        (daily("rain", 1, 2, 3, above="rain: multiply by 0.1 to get mm\n"), "units=0.1mm"),
+        (daily("rain,scale_factor", *["1,0.1"] * 3), "units=0.1mm"),
+        (daily("rain (mm),unit", *["1,in"] * 3), "both 'mm' and 'in'"),
+        (hourly("time", "2019-03-04 0{n}:00").replace("precip", "rain_24h"), "running=1D"),
+        (hourly("Local Time", "2019-03-04 0{n}:00"), "timezone="),
+        ("Times are local standard time\n" + hourly("time", "2019-03-04 0{n}:00"), "timezone="),
         (daily("parameter,value", "Tmin,1", "Tmin,2", "Tmin,3"), "variable=Tmin"),
         (hourly("time (NZST)", "2019-03-04 0{n}:00"), "timezone="),
         (hourly("time,timezone", "2019-03-04 0{n}:00,IST"), "timezone="),
@@ -214,6 +244,8 @@ def test_an_observers_day_keeps_its_interval_and_flags_are_counted(read):
     [
         "id,lon,lat,precip\n7,70°15'W,33°30'36\"S,1".replace("33°30'36\"S", '"33°30\'36""S"'),
         "id,lon,lat,precip\n7,-70:15:00,33.51 S,1",
+        "id,lon,EW,lat,lat_dir,precip\n7,70.25,W,33.51,S,1",
+        "id,lon_deg,lon_min,lat_deg,lat_min,lat_sec,precip\n7,-70,15,-33,30,36,1",
         "Codigo da Estacao,Longitude (O),lat_s,chuva\n7,70.25,33.51,1",
         "Station no:;7\nLatitude:;-33,51\nLongitude:;-70,25\nData;Hora UTC;Chuva (mm)\n2019/03/04;0500 UTC;1",
         "# Station: 7\n# Location: Latitude -33.51 Longitude -70.25\ndate,rain\n2019-03-04,1",
@@ -241,6 +273,13 @@ def test_stations_that_moved_or_have_no_place(read):
     assert gauges.x == 8.5 and "several sites for '7'" in gauges.notes
     gauges = read("town,lon,lat,rain\nAa,8,47,1\nBb,0,0,2\nCc,8.2,47,3", placed=True)
     assert gauges.precip.values.tolist() == [1, 3] and "columns=station:town" in gauges.notes
+
+
+def test_what_is_not_understood_is_pointed_out(read):
+    assert "flags '0', '9' in 'qc'" in read(daily("rain,qc", "1,0", "80,9", "2,0")).notes
+    assert "notes" not in read(daily("rain,qc", "1,0", "-999,9", "2,0")).attrs
+    gauges = read("coop,lon,lat,z,z_units,rain\n301,8,47,100,ft,1\n305,8.1,47,0,ft,2\n307,8.2,47,0,ft,3", placed=True)
+    assert "columns=station:coop" in gauges.notes and gauges.elevation[0] == pytest.approx(30.48)
 
 
 def test_dwd_minutes_change_their_zone_in_2000(read):

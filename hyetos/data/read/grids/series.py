@@ -149,12 +149,14 @@ def _fills(layer: Layer, is_rain: bool, options: Options) -> tuple[float, ...]:
 def _note_invalid(layer: Layer, options: Options) -> None:
     rows, columns = (np.arange(layer.values.sizes[dim]) for dim in (layer.axes.y_dim, layer.axes.x_dim))
     steps = np.arange(min(layer.steps, _MOST_TO_COUNT // (rows.size * columns.size)))
+    where = layer.source if steps.size == layer.steps else f"the first {steps.size:,} steps of {layer.source}"
+    if layer.flags and steps.size and (count := layer.rejected(steps, rows, columns).sum()):
+        options.note(f"{count:,} cell(s) of {where} are flagged in {layer.flags.name!r} and are missing.")
     if (
         layer.coding.valid
         and steps.size
         and (count := layer.coding.is_invalid(layer.stored(steps, rows, columns)).sum())
     ):
-        where = layer.source if steps.size == layer.steps else f"the first {steps.size:,} steps of {layer.source}"
         low, high = layer.coding.valid
         options.note(
             f"{count:,} cell(s) of {where} lie outside its valid range ({low:.5g} to {high:.5g}) and are missing."

@@ -14,6 +14,7 @@ from hyetos.data.options import Options
 from hyetos.data.read.agencies import ecmwf, gpm, knmi_radar, odim, radolan
 from hyetos.data.read.coding import Coding, coding_of, units_of
 from hyetos.data.read.files import ARRAY_FORMATS, check_unpacked_size, file_format, first_bytes, open_arrays, reading
+from hyetos.data.read.flags import Flags, find_flags
 from hyetos.data.read.grids.axes import Axes, axis_role, find_axes, is_spatial
 from hyetos.data.read.grids.raster import driver_for, open_raster
 from hyetos.data.time.axis import TimeAxis, read_time_axis
@@ -38,16 +39,27 @@ class Layer:
     axes: Axes
     time: TimeAxis
     coding: Coding
+    flags: Flags | None = None
 
     @property
     def steps(self) -> int:
         return self.values.sizes[self.time.dimension] if self.time.dimension else 1
 
+    def _picks(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
+        picks = {self.time.dimension: steps} if self.time.dimension else {}
+        return picks | {self.axes.y_dim: rows, self.axes.x_dim: columns}
+
+    def rejected(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        assert self.flags
+        with reading(self.source):
+            return self.flags.reject(read_block(self.flags.values, self._picks(steps, rows, columns)))
+
     def stored(self, steps: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The numbers at positions along the source's own dimensions."""
-        picks = {self.time.dimension: steps} if self.time.dimension else {}
-        picks |= {self.axes.y_dim: rows, self.axes.x_dim: columns}
+        picks = self._picks(steps, rows, columns)
         with reading(self.source):
+            if self.flags:
+                return np.where(self.rejected(steps, rows, columns), np.nan, read_block(self.values, picks))
             if ecmwf.VERSIONS not in self.values.dims:
                 return read_block(self.values, picks)
             versions = {ecmwf.VERSIONS: np.arange(self.values.sizes[ecmwf.VERSIONS])}
@@ -209,7 +221,10 @@ def open_layer(item: Any, role: Role, has_time: bool, options: Options) -> Layer
             f"option select={extra}:{as_text(grid[extra].values[0])} or, if they are steps, give the reader options "
             "time (of the first) and period."
         )
-    values = grid.variable.isel({dim: 0 for dim in others if dim not in long})
+    single = {dim: 0 for dim in others if dim not in long}
+    values = grid.variable.isel(single)
+    flags = None if role == "cells" or ecmwf.VERSIONS in grid.dims else find_flags(data, grid)
+    flags = replace(flags, values=flags.values.isel(single)) if flags else None
     # A file of one variable may state its unit for the whole.
     shared = {
         key: text for key, text in data.attrs.items() if str(key).lower() in ("unit", "units") and rain_unit(str(text))
@@ -222,4 +237,4 @@ def open_layer(item: Any, role: Role, has_time: bool, options: Options) -> Layer
     coding = Coding() if role == "cells" else coding_of(name, values.attrs, values.encoding, source, options, is_file)
     if is_file:
         opened.close()  # it opens again when a step is read
-    return Layer(values, str(name), source, axes, replace(time, dimension=long[0] if long else None), coding)
+    return Layer(values, str(name), source, axes, replace(time, dimension=long[0] if long else None), coding, flags)

@@ -15,7 +15,14 @@ from hyetos.data.read import network, tips
 from hyetos.data.read.columns import coordinate_names, find_rain, find_roles, refuse_no_coordinates, refuse_no_rain
 from hyetos.data.read.tables import preamble
 from hyetos.data.read.tables.cells import is_negative_side, labels, matching, numbers, numbers_or_labels
-from hyetos.data.read.tables.rain import rain_rows, rain_units, rain_values, without_long_totals, without_rejected
+from hyetos.data.read.tables.rain import (
+    rain_rows,
+    rain_units,
+    rain_values,
+    unit_in_column,
+    without_long_totals,
+    without_rejected,
+)
 from hyetos.data.read.tables.spread_out import as_rows
 from hyetos.data.read.tables.table import Table
 from hyetos.data.read.tables.times import DATE_LIKE, TIME_ROLES, row_times, time_cells, with_date_named_data
@@ -65,14 +72,35 @@ def _constant_columns(table: Table, used: set[str], codes: np.ndarray) -> dict[s
     return found
 
 
-def _note_numbering(others: dict[str, np.ndarray], count: int, source: str, options: Options) -> None:
+def _note_numbering(others: dict[str, np.ndarray], count: int, table: Table, options: Options) -> None:
     """Say so if stations are numbered although a column tells them apart."""
-    ids = [name for name, cells in others.items() if is_id_name(name) or (cells.dtype.kind == "U" and count > 2)]
+
+    def could_be_ids(name: str, cells: np.ndarray) -> bool:
+        if cells.dtype.kind == "f" and name == words(table.frame.columns[0]):
+            return bool((cells % 1 == 0).all() and cells.max() > count)
+        return cells.dtype.kind == "U"
+
+    ids = [name for name, cells in others.items() if is_id_name(name) or (count > 2 and could_be_ids(name, cells))]
     if count > 1 and (ids := [name for name in ids if np.unique(others[name]).size == count]):
         options.note(
-            f"The stations of {source} were numbered from 1. To keep its own ids, give the reader option "
+            f"The stations of {table.source} were numbered from 1. To keep its own ids, give the reader option "
             f"columns=station:{ids[0]}."
         )
+
+
+def _whole_angle(table: Table, column: str, degrees: np.ndarray, options: Options) -> np.ndarray:
+    """With the minutes, seconds and hemisphere that further columns hold."""
+    (base, unit), sides = split_unit(column), "n_?s" if role_of(column) == "lat" else "e_?w|w_?e"
+    further = {words(name): name for name in table.frame.columns}
+    for key, name in further.items():
+        # Without a column named for degrees, lat_min is a bound.
+        if unit.startswith("deg") and (part := re.fullmatch(rf"{base}_(?:(min)(?:utes)?|sec(?:onds)?)", key)):
+            share = np.nan_to_num(numbers(table, name, options)) / (60 if part[1] else 3600)
+            degrees = degrees + np.copysign(share, degrees)
+    for key, name in further.items():
+        if re.fullmatch(rf"({base}_)?({sides})|{base}_(dir|direction|hem[a-z]*|ref)", key):
+            degrees = np.where(matching(table.frame[name], "(?i)s|w|south|west"), -np.abs(degrees), degrees)
+    return degrees
 
 
 def _places(
@@ -89,7 +117,7 @@ def _places(
     east, north, degrees = axes
     x, y = (numbers(table, axis, options, "lon" if degrees else "x") for axis in (east, north))
     if degrees:
-        x, y = mask_fills(x, FILLS), mask_fills(y, FILLS)
+        x, y = (_whole_angle(table, name, mask_fills(axis, FILLS), options) for axis, name in ((x, east), (y, north)))
     x, y = network.one_place_each(codes, station, x, y, times, degrees, table.source, options)
     if degrees:
         x, y = (
@@ -99,9 +127,9 @@ def _places(
     used = {name for role, name in roles.items() if role not in ("start", "end", "zone", "parameter")}
     others = _constant_columns(table, used, codes)
     if "station" not in roles:
-        _note_numbering(others, station.size, table.source, options)
-    if "elevation" in roles:
-        heights = mask_fills(numbers(table, roles["elevation"], options), FILLS)
+        _note_numbering(others, station.size, table, options)
+    if height := roles.get("elevation"):
+        heights = mask_fills(numbers(table, height, options), FILLS)
         others["elevation"] = pd.Series(heights).groupby(codes).median().to_numpy()
     return network.make_places(
         station,
@@ -112,7 +140,7 @@ def _places(
         named_lonlat=degrees,
         crs=options.crs,
         axis_unit=table.unit(east),
-        unit_of_height=table.unit(roles["elevation"]) if "elevation" in roles else "",
+        unit_of_height=(table.unit(height) or unit_in_column(table, height)) if height else "",
     )
 
 
@@ -204,7 +232,7 @@ def _from_station_columns(table: Table, roles: dict[str, str], listed: xr.Datase
         lambda position: table.where(position % rows),
     )
     options.understood["columns"] = f"one for each station, and the time in {listing(clock.values())}"
-    unit = options.units or units.pop() or preamble.stated_unit(table, "", options)
+    unit = options.units or units.pop() or rain_units(table, "", {}, options)
     return places.assign(precip=precip.assign_attrs(units=unit))
 
 

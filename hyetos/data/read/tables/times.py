@@ -13,17 +13,11 @@ from hyetos.data.read.columns import coordinate_names
 from hyetos.data.read.tables import preamble
 from hyetos.data.read.tables.cells import labels, matching
 from hyetos.data.read.tables.table import Table
-from hyetos.data.time.parse import MONTHS, day_of_year, full_year, parse_times
+from hyetos.data.time.parse import MONTHS, OFFSETS, day_of_year, full_year, parse_times
 from hyetos.errors import InputError
 
 DATE_LIKE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?.*|\d\d?[-/.]\d\d?[-/.]\d{4}.*|(19|20)\d{6}(\d\d){0,2}")
-TIME_ROLES = {"time", "date", "year", "month", "day", "doy", "dekad", "hour", "minute"}
-# In a column, an abbreviation is that of its own row's offset. CST, IST and AST each stand for several.
-_OFFSETS = {
-    **{"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9},
-    **{"AEST": 10, "AEDT": 11, "AWST": 8, "NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8},
-    **{"PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4},
-}
+TIME_ROLES = {"time", "date", "year", "month", "day", "doy", "dekad", "pentad", "hour", "minute"}
 
 
 def _clock(cells: np.ndarray) -> np.ndarray:
@@ -34,13 +28,14 @@ def _clock(cells: np.ndarray) -> np.ndarray:
 
 
 def _dates_from_parts(parts: dict[str, np.ndarray]) -> np.ndarray:
-    def date(year: str, month: str = "", day: str = "", doy: str = "", dekad: str = "") -> str:
+    def date(year: str, month: str = "", day: str = "", doy: str = "", dekad: str = "", pentad: str = "") -> str:
         year = str(full_year(int(year))) if year.isdigit() and len(year) <= 2 else year
         if year.isdigit() and doy.isdigit() and not day:
             return day_of_year(int(year), int(doy))
-        if dekad.isdigit() and not day:  # of its month, or of the year
-            months, part = divmod(int(dekad) - 1, 3)
-            month, day = month or str(months + 1), str(1 + 10 * part)
+        for number, days in ((dekad, 10), (pentad, 5)):
+            if number.isdigit() and not day:  # of its month, or of the year
+                months, part = divmod(int(number) - 1, 30 // days)
+                month, day = month or str(months + 1), str(1 + days * part)
         month = str(MONTHS.index(month[:3].lower()) + 1) if month[:3].lower() in MONTHS else month
         return (
             f"{year}-{month or ('' if 'month' in parts else 1)}-{day or ('' if parts.keys() & {'day', 'doy'} else 1)}"
@@ -70,7 +65,7 @@ def time_cells(table: Table, roles: dict[str, str]) -> pd.Series | np.ndarray | 
             return table.frame[roles[whole]]
     elif "year" in roles and ({"month", "doy"} & roles.keys() or "day" not in roles):
         date = _dates_from_parts(
-            {role: part(role) for role in ("year", "month", "day", "doy", "dekad") if role in roles}
+            {role: part(role) for role in ("year", "month", "day", "doy", "dekad", "pentad") if role in roles}
         )
     elif "month" in roles and re.fullmatch(r"\d{4}[-/]?\d\d.*", part("month")[0]):
         return table.frame[roles["month"]]
@@ -91,6 +86,14 @@ def _is_exact(zone: str) -> bool:
     return bool(re.fullmatch(r"(?i)z|utc?|gmt|(utc?|gmt)? ?[+-][\d:]+|[a-z]+/\S+", zone))
 
 
+def _as_offset(zone: str) -> str:
+    """From an abbreviation or a number of hours; any other text stays."""
+    hours = str(OFFSETS.get(zone.upper(), zone))
+    if not re.fullmatch(r"[-+]?\d\d?(\.(0|5|75))?", hours):
+        return zone
+    return f"{'-' if float(hours) < 0 else '+'}{int(abs(float(hours))):02}:{round(abs(float(hours)) % 1 * 60):02}"
+
+
 def _zones(table: Table, roles: dict[str, str], cells: pd.Series | np.ndarray, options: Options) -> np.ndarray:
     """The zone of all rows, or of each; "" for the user's, or else UTC."""
     units = [table.unit(roles[role]) for role in ("time", "date", "hour") if role in roles]
@@ -101,10 +104,7 @@ def _zones(table: Table, roles: dict[str, str], cells: pd.Series | np.ndarray, o
     zones = np.array([zone], object)
     if "zone" in roles and not is_zone(zone.replace("local", "")):
         codes, distinct = pd.factorize(labels(table.frame[roles["zone"]]))
-        offsets = (str(_OFFSETS.get(text.upper(), text)) for text in distinct)
-        zones = np.array([f"{int(text):+}" if re.fullmatch(r"-?\d\d?", text) else text for text in offsets], object)[
-            codes
-        ]
+        zones = np.array([_as_offset(text) for text in distinct], object)[codes]
     elif options.timezone:
         return np.array([""], object)
     for text in set(zones):
