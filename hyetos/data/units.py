@@ -66,7 +66,8 @@ class RainUnit:
 def _convert(text: str, *targets: str) -> float | None:
     """One of the unit, in the first of the targets that measures the same thing."""
     try:
-        unit = cf_units.Unit(text)
+        with cf_units.suppress_errors():  # or the C library prints them
+            unit = cf_units.Unit(text)
     except ValueError:
         return None
     # UDUNITS also converts a unit to its reciprocal.

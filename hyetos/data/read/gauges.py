@@ -18,6 +18,7 @@ from hyetos.data.read.agencies import (
     aemet,
     bom,
     campbell,
+    cocorahs,
     dwd,
     ecad,
     eccc,
@@ -41,7 +42,7 @@ from hyetos.data.time.summing import to_period
 from hyetos.data.units import require_rain_unit
 from hyetos.errors import InputError
 
-_AGENCIES = (aemet, bom, campbell, dwd, ecad, eccc, ghcn, knmi, meteofrance, meteoswiss, noaa, usgs)
+_AGENCIES = (aemet, bom, campbell, cocorahs, dwd, ecad, eccc, ghcn, knmi, meteofrance, meteoswiss, noaa, usgs)
 _LAYOUTS = [layout for agency in _AGENCIES for layout in agency.LAYOUTS]
 
 

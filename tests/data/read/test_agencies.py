@@ -75,6 +75,7 @@ def test_radolan_five_minute_fields(real_data, originals):
     assert align(originals / "radolan_rain_gauge_data.csv", {"ry": hour}, None, {}, {}, None).notes == []
 
 
+@pytest.mark.filterwarnings("ignore:variable .RW. has multiple fill values")  # from wradlib's own reader
 def test_radolan_binary(originals):
     wradlib = pytest.importorskip("wradlib")
     path = originals / "raa01-rw_10000-1408102050-dwd---bin.gz"

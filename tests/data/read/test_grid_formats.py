@@ -65,6 +65,14 @@ def test_flags_beside_the_amounts_void_them(tmp_path, key, codes):
         np.testing.assert_array_equal(hy.read_gauges(gauges).precip, [1, 1, np.nan])
 
 
+def test_folders_date_the_files_in_them(tmp_path):
+    for value, name in enumerate(["2019/Jan/r_30", "2019/Jan/r_31", "2019/Feb/r_01"]):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        raster(tmp_path / f"{name}.tif", np.full(6, value))
+    grid = hy.read_grid(tmp_path / "**/*.tif")
+    assert grid[:, 0, 0].values.tolist() == [0, 1, 2] and grid.time[-1] == np.datetime64("2019-02-01")
+
+
 def test_tags_give_the_scale_and_the_codes(tmp_path):
     path = raster(tmp_path / "a.tif", tags={"Gain": 0.1, "Offset": 0, "NoData": 255, "UNIT": "mm"})
     (zipped := tmp_path / "a.tif.gz").write_bytes(gzip.compress(path.read_bytes()))

@@ -119,6 +119,12 @@ TABLES = {
         [1, NAN, 3],
         HOURS,
     ),
+    "CoCoRaHS": (
+        rows("ObservationDate,ObservationTime,StationNumber,TotalPrecipAmt", "2019-03-0{n},07:00 AM,7,{}", 1, "T", 2),
+        [25.4, 0, 50.8],
+        "2019-03-04T14:00",
+        {"units": "in", "timezone": "America/Denver"},
+    ),
     "ECA&D": (rows("STAID,DATE,RR,Q_RR", "7,2019030{n},{}", "25,0", "800,1", "-9999,9"), [2.5, NAN, NAN], DAYS),
     "ECCC": (
         rows(
@@ -145,7 +151,7 @@ TABLES = {
         "2019-03-04T11:00",
     ),
     "GHCN export": (
-        rows("STATION,DATE,PRCP,PRCP_ATTRIBUTES", ID + ",2019-03-0{n},{}", '2.5,",,7"', '90.0,",X,7"', '0.0,"T,,7"'),
+        rows("STATION,DATE,PRCP,Prcp Attributes", ID + ",2019-03-0{n},{}", '2.5,",,7"', '90.0,",X,7"', '0.0,"T,,7"'),
         [2.5, NAN, 0],
         DAYS,
         {"units": "mm"},
@@ -226,6 +232,7 @@ def test_tables(read, name):
         (hourly("time,timezone", "2019-03-04 0{n}:00,IST"), "timezone="),
         ("All times are in local time\n" + hourly("time", "2019-03-04 0{n}:00"), "timezone="),
         (TABLES["LCD"][0], "timezone="),
+        (TABLES["CoCoRaHS"][0], "timezone="),
     ],
 )
 def test_what_a_table_leaves_open_is_asked_for(read, text, advice):
@@ -280,6 +287,11 @@ def test_what_is_not_understood_is_pointed_out(read):
     assert "notes" not in read(daily("rain,qc", "1,0", "-999,9", "2,0")).attrs
     gauges = read("coop,lon,lat,z,z_units,rain\n301,8,47,100,ft,1\n305,8.1,47,0,ft,2\n307,8.2,47,0,ft,3", placed=True)
     assert "columns=station:coop" in gauges.notes and gauges.elevation[0] == pytest.approx(30.48)
+
+
+def test_columns_of_stations_without_any_place_are_refused(read):
+    with pytest.raises(hy.InputError, match="has coordinates"):
+        read("date,7\n2019-03-04,1", stations=pd.DataFrame({"id": ["7"], "lon": [8.0], "lat": [NAN]}))
 
 
 def test_dwd_minutes_change_their_zone_in_2000(read):

@@ -17,7 +17,8 @@ def find_column(table: Table, pattern: str, after: str | None = None) -> str | N
     """The first column with such a name, looking first behind the column `after`."""
     names = list(table.frame)
     start = names.index(after) if after else 0
-    return next((name for name in names[start:] + names[:start] if re.fullmatch(pattern, name.strip(), re.I)), None)
+    form = re.compile(pattern.replace("_", "[_ ]"), re.I)
+    return next((name for name in names[start:] + names[:start] if form.fullmatch(name.strip())), None)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The steps of a series of grids: from the files, from their names, or from the user."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,6 +39,10 @@ def dated_by_names(layers: list[Layer], items: list[Any], time: Any, options: Op
         return layers
     names, asked = [items[k].stem for k in undated], options.period and periods.parse_period(options.period)[0]
     dates = dates_in_names(names, asked, items[0].resolve().parent.name)
+    if dates is None and len({items[k].parent for k in undated}) > 1:  # such as 2024/Jan/rain_31.tif
+        paths = ([*items[k].parent.parts[-2:], re.sub(r"^\D*", "", items[k].stem)] for k in undated)
+        dates = dates_in_names(["-".join(parts) for parts in paths], asked)
+        dates = dates if dates and dates.plain else None
     if time is not None:
         order = np.argsort(dates.times, kind="stable") if dates else month_order(names)
         return layers if order is None else [layers[k] for k in order]

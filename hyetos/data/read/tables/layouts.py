@@ -217,6 +217,8 @@ def _from_station_columns(table: Table, roles: dict[str, str], listed: xr.Datase
     codes, station = pd.factorize(np.array(ids, object))
     places = network.look_up(np.asarray(station, str), listed, table.source)
     placed = np.flatnonzero(~np.isnan(places["x"].values[codes]))
+    if not placed.size:
+        raise InputError(f"No station of {table.source} has coordinates in {listed.attrs['source']}. Add them.")
     units = {
         table.units.get(columns[k]) or (table.unit(columns[k]) if ids[k] != columns[k].strip() else "") for k in placed
     }
