@@ -28,6 +28,7 @@ _LOG_FACTORS = np.log([1, 3, 10, 1 / 3, 1 / 10])[:, None]
 _HIDDEN = (SOUND, HIGH, HIGH, LOW, LOW, STUCK, EARLY, LATE)
 # Minus the log odds that a gauge has a spell, and that the spell ends. A false alarm costs readings, so both are high.
 _ONSET, _RECOVERY = 4.0, 2.0
+_DOMINANT = 0.4  # of the squared errors of all gauges
 _SURPRISE = 0.01  # the least chance of a wet or a dry reading, so that no single one makes a spell
 _WET_SHIFTS, _AMOUNT_SHIFTS = np.linspace(-7, 7, 29), np.linspace(-3, 3, 41)
 
@@ -192,7 +193,10 @@ def _gauge_effects(gauge: np.ndarray, step: np.ndarray, score: np.ndarray, weigh
     errors = score - weight * shifts[gauge]
     follows = (np.diff(step) == 1) & (np.diff(gauge) == 0)
     before, after = errors[:-1][follows], errors[1:][follows]
-    persistence = before @ after / (np.sqrt((before @ before) * (after @ after)) + 1e-12)
+    # Where it always rains, a stuck gauge has nearly all the error, and would excuse itself as persistent.
+    squares = np.bincount(gauge, errors**2)
+    counted = squares[gauge[1:][follows]] <= _DOMINANT * squares.sum()
+    persistence = (counted * before) @ after / (np.sqrt((before @ before) * (after @ after)) + 1e-12)
     return float(np.median(np.abs(shifts[np.unique(gauge)])) / np.log(2)), float(persistence)
 
 

@@ -53,6 +53,14 @@ def test_a_gauge_that_never_worked_is_stuck(record):
     assert (screen(reading(record, readings))[:, 3] == STATES.index("stuck at zero")).mean() > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:.*are missing")
+def test_a_stuck_gauge_is_found_where_every_month_has_rain():
+    scene = hy.datasets.simulate_biased_series(gauges=16, cells=8).scene
+    readings = scene.readings.copy()
+    readings[12:, 4] = 0
+    assert (screen(reading(scene, readings))[12:, 4] == STATES.index("stuck at zero")).all()
+
+
 def test_a_desert_beside_wet_mountains_is_sound(record):
     east = (record.gauges["x"].values - 500_000) / 60_000
     readings = ((np.sqrt(record.readings) - 4 * east).clip(0) ** 2).round(1)
