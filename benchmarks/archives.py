@@ -1,6 +1,6 @@
 """How merging scales with workers, steps, gauges and cells.
 
-python -m benchmarks.archives [workers] [steps] [gauges] [cells] [approximation]
+python -m benchmarks.archives [workers] [steps] [record] [gauges] [cells] [approximation]
 
 `workers` is measured by the clock, so it needs two idle cores.
 """
@@ -57,21 +57,26 @@ def workers():
     print(f"two workers are {seconds['one worker'] / seconds['two workers']:.2f} times as fast as one")
 
 
-def merge_from_files(folder, count):
+def merge_from_files(folder, count, model, options):
     warnings.simplefilter("ignore")
     scene = hy.Scene(Path(folder, f"gauges{count}.nc"), {"radar": Path(folder, f"radar{count}.nc")})
-    hy.KrigingBlend().fit(scene.sel(time=scene.times[0]), seed=1).predict()
-    return timed(lambda: hy.merge("kriging", scene, Path(folder, f"{count}.zarr"), seed=1))[0]
+    hy.merge(model, scene.sel(time=scene.times[:2]), Path(folder, f"warm{count}.zarr"), seed=1, **options)
+    return timed(lambda: hy.merge(model, scene, Path(folder, f"{count}.zarr"), seed=1, **options))[0]
 
 
-def steps(counts=(20, 200)):
-    scene = hy.datasets.simulate_storm(steps=max(counts), cells=150).scene
+def steps(counts=(20, 200), model="kriging", cells=150, **options):
+    scene = hy.datasets.simulate_storm(steps=max(counts), cells=cells).scene
     with tempfile.TemporaryDirectory() as folder:
         for count in counts:
             for name, data in (("gauges", scene.gauges), ("radar", scene.grids["radar"])):
                 data.isel(time=slice(count)).to_netcdf(Path(folder, f"{name}{count}.nc"), engine="h5netcdf")
-        (short, low), (long, high) = (isolated(merge_from_files, folder, count) for count in counts)
+        (short, low), (long, high) = (isolated(merge_from_files, folder, count, model, options) for count in counts)
     print(f"{counts} steps: {short:.1f} s and {long:.1f} s ({long / short:.1f} ×), {low:.2f} GB and {high:.2f} GB")
+
+
+def record():
+    """Both outlast the sample that is learnt from. One short chain keeps that fixed cost from hiding the rest."""
+    steps((80, 800), "space-time", cells=64, chains=1, draws=32, tune=20)
 
 
 def fit_and_map(label, gauges, cells, members=0):
@@ -107,6 +112,6 @@ def approximation():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (workers, steps, gauges, cells, approximation)}
+    parts = {part.__name__: part for part in (workers, steps, record, gauges, cells, approximation)}
     for wanted in sys.argv[1:] or parts:
         parts[wanted]()

@@ -128,7 +128,8 @@ def merge(
         raise InputError(f"Only a Zarr store can be resumed. End the name {path} with .zarr.")
     for file in filter(None, (report, save_fit, None if is_store and path.exists() else path)):
         check_writable(file)
-    inputs, carried = [*scene.files, *(taught.scene.files if taught else ())], taught and taught.carried_to(scene, seed)
+    inputs = [*scene.files, *(taught.scene.files if taught else ())]
+    carried = taught.carried_to(scene, seed) if taught else None
     scene = carried.scene if carried else scene
     target, polygons = choose_target(scene, at, resolution), None if catchments is None else read_catchments(catchments)
     steps, grouping = output_steps(scene, time, total)

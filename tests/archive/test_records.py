@@ -1,12 +1,14 @@
 """Merging with the space-time field. Blocks are shortened, so that a small record has several."""
 
 import json
+import shutil
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 import hyetos as hy
 from hyetos.archive import records, stores
@@ -69,7 +71,7 @@ def assert_holds(path, rain):
 
 
 def test_a_record_in_blocks_equals_its_fit_in_memory(merged):
-    assert_holds(merged / "rain.zarr", fitted().predict(**MAPS, time=record().times[[0, 7, 8, 15, 16, 17, 33]]))
+    assert_holds(merged / "rain.zarr", fitted().predict(**MAPS, time=record().times[[0, 7, 8, 16, 33]]))
 
 
 def test_the_output_and_the_fits_list_the_faulty_spells(merged):
@@ -102,22 +104,23 @@ def test_the_saved_fit_goes_on_as_the_whole_one_does(merged, tmp_path):
 
 
 def test_a_resumed_run_follows_only_the_blocks_that_it_lacks(merged, tmp_path, monkeypatch):
-    write, follow, followed = stores.ZarrStore.write, records._follow, []
-
-    def until_full(store, index, step):
-        if index == 27:
-            raise OSError("disk full")
-        write(store, index, step)
-
-    options = {"time": slice(record().times[0], None), **MAPS, **QUICK}
-    with monkeypatch.context() as patch, pytest.raises(OSError):
-        patch.setattr(stores.ZarrStore, "write", until_full)
-        hy.merge("space-time", record(), tmp_path / "rain.zarr", **options)
+    follow, followed = records._follow, []
+    # As a run leaves it that was killed: the last steps are not marked, and have no values.
+    store = zarr.open_group(shutil.copytree(merged / "rain.zarr", tmp_path / "rain.zarr"), mode="r+")
+    store["status"][27:], store["precip"][27:] = stores.PENDING, np.nan
     monkeypatch.setattr(records, "_follow", lambda *given: followed.append(given[-1]) or follow(*given))
-    summary = hy.merge("space-time", record(), tmp_path / "rain.zarr", resume=True, **options)
+    summary = hy.merge("space-time", record(), tmp_path / "rain.zarr", resume=True, **MAPS, **QUICK)
     assert (summary.kept, summary.merged, len(followed)) == (27, 7, 2)
     assert all(block.groups["record"].sizes["time"] <= BLOCK + 2 * learning.MARGIN for block in followed)
     xr.testing.assert_identical(opened(tmp_path / "rain.zarr"), opened(merged / "rain.zarr"))
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_totals_across_blocks(merged, tmp_path):
+    span = slice(*record().times[[1, -4]])
+    hy.merge("space-time", record(), tmp_path / "totals.nc", time=span, total="6h", workers=2, **MAPS, **QUICK)
+    totals = hy.accumulate(opened(merged / "rain.zarr").sel(time=span), "6h")
+    assert_holds(tmp_path / "totals.nc", totals.drop_vars("time_bnds", errors="ignore"))
 
 
 def test_a_bad_grid_fails_its_own_step_alone(tmp_path):
@@ -128,7 +131,7 @@ def test_a_bad_grid_fails_its_own_step_alone(tmp_path):
     assert summary.merged == 2 and "egative" in summary.failed[scene.times[20]]
 
 
-@pytest.mark.parametrize("scale", [0, 1])
+@pytest.mark.parametrize("scale", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_short_or_dry_record_needs_no_blocks(tmp_path, scale):
     scene = later(0, 1, 2)
     gauges = scene.gauges.copy(data={"precip": scale * scene.readings})

@@ -118,6 +118,10 @@ def test_blocks_that_follow_a_sample_agree_with_the_joint_fit(monkeypatch):
     assert blocked.estimates[0].groups["posterior"]["follows"].values.tolist() == [False] + [True] * (STEPS - 6)
     first, second = (fit.predict(points(scene, np.arange(8)), time=scene.times[10:14]) for fit in (joint, blocked))
     assert (abs(first["precip_mean"] - second["precip_mean"]) / first["precip_sd"]).mean() < 0.25
+    # A member runs on from the first block into the second as it does within them.
+    members = blocked.predict(points(scene, np.arange(8)), time=scene.times[10:14], members=40)["precip"] ** 0.5
+    within, across, after = (float(xr.corr(members[i], members[i + 1], "member").mean()) for i in range(3))
+    assert across > 0.5 and across == pytest.approx((within + after) / 2, abs=0.12)
 
 
 def test_the_declaration_draws_rain_from_the_prior_and_from_the_fast_posterior():
