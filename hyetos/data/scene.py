@@ -16,7 +16,7 @@ from hyetos.data.align.inputs import align, load_step
 from hyetos.data.align.places import note_far_stations
 from hyetos.data.read.origins import files_of
 from hyetos.data.sites import LONLAT, Plane, Sites, transform
-from hyetos.data.sources import LINKS, PERSONAL, SILENCE, TITLES, TOTALS, with_silence
+from hyetos.data.sources import LINKS, PERSONAL, SILENCE, TITLES, TOTALS, coverage, with_silence
 from hyetos.data.time.aggregate import aggregated_parts
 from hyetos.data.time.intervals import intervals_of
 from hyetos.display import html_summary
@@ -332,7 +332,11 @@ class Scene:
     def is_dry(self) -> bool:
         """Whether a single step has data, and no rain in any of it."""
         sources = [self.readings, *(self.field(name).values for name in self.grids)]
-        sources += [table["precip"].values for table in (*self.swaths.values(), *self.sources.values())]
+        tables = (*self.swaths.values(), *self.sources.values())
+        sources += [table["precip"].values for table in tables if table is not self.totals]
+        if self.totals is not None and (steps := intervals_of(self.gauges)) is not None:
+            first, stop, _ = coverage(self.totals, steps)
+            sources.append(self.totals["precip"].values[stop > first])
         return any((values == 0).any() for values in sources) and not any((v > 0).any() for v in sources)
 
     def require_one_step(self) -> None:

@@ -16,15 +16,20 @@ SILENCE = "silence"
 _WITNESSES = 8
 
 
-def with_silence(personal: xr.Dataset, plane: Plane) -> xr.Dataset:
-    """Add how many earlier steps, since its last rain, a station read zero while most of its neighbours were wet."""
+def with_silence(personal: xr.Dataset, plane: Plane, before: xr.Dataset | None = None) -> xr.Dataset:
+    """Add how many earlier steps, since its last rain, a station read zero while most of its neighbours were wet.
+
+    The count goes on from the step `before`.
+    """
     rain, xy = np.atleast_2d(personal["precip"].values), Sites.of_points(personal, plane).xy
     near = KDTree(xy).query(xy, k=list(range(1, min(_WITNESSES + 1, len(xy)) + 1)))[1]
+    rain = np.vstack([np.full(len(xy), np.nan) if before is None else before["precip"], rain])
     silence = np.zeros(rain.shape, np.float32)
+    silence[0] = 0 if before is None else before[SILENCE].fillna(0)
     for step, now in enumerate(rain[:-1]):
         missed = (now == 0) & ((now[near] > 0).sum(axis=1) >= np.maximum((now[near] == 0).sum(axis=1), 2))
         silence[step + 1] = np.where(now > 0, 0, silence[step] + missed)
-    return personal.assign({SILENCE: (personal["precip"].dims, silence.reshape(personal["precip"].shape))})
+    return personal.assign({SILENCE: (personal["precip"].dims, silence[1:].reshape(personal["precip"].shape))})
 
 
 def along_links(links: xr.Dataset, plane: Plane, link: np.ndarray | slice, share: np.ndarray | float) -> Sites:

@@ -4,6 +4,7 @@ import numpy as np
 
 from hyetos.diagnostics.figure import Figure, notice
 from hyetos.fitting.fit import Fit
+from hyetos.models.space_time.network import sites_of
 
 
 def panel(fit: Fit) -> Figure:
@@ -11,7 +12,7 @@ def panel(fit: Fit) -> Figure:
     if estimate.dry:
         return notice("SpaceTimeField: the record is dry, so nothing was learnt")
     posterior, figure = estimate.groups["posterior"], Figure(figsize=(13.2, 4.2), layout="constrained")
-    xy = estimate.seen.gauge_sites.xy[estimate.groups["record"]["used"].values]
+    xy = sites_of(estimate.seen).xy[estimate.groups["record"]["used"].values]
     *maps, memory = figure.subplots(1, 3)
     titles = "Lasting wetness, beyond grids and terrain", "Lasting spread of the errors (log)"
     patterns = posterior["pattern"].mean(["chain", "draw"]).values

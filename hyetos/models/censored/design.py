@@ -49,11 +49,13 @@ class Design:
     `first_format` gives the scales of the fits in files of format 1, which the gauges alone set.
     """
 
+    keeps_unread_sources = False
+
     def __init__(
         self, model: "BayesianModel", scene: Scene, neighbours: int | None, first_format: bool = False
     ) -> None:
         self.model, self.scene, self._first_format = model, scene, first_format
-        self.gauges, self.sources = scene.observations(), Sources(scene)
+        self.gauges, self.sources = scene.observations(), Sources(scene, self.keeps_unread_sources)
         self.sites = joined_sites(self.gauges.sites, self.sources.sites)
         of_sources = rounding_interval(self.sources.precip, self.sources.wet_threshold)
         self.lower, self.upper = np.hstack([self.gauges.interval(), of_sources])

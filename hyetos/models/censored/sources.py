@@ -62,6 +62,11 @@ class Sources:
     def __len__(self) -> int:
         return self.precip.size
 
+    @property
+    def kind_numbers(self) -> np.ndarray:
+        """Each one's place among the `tables`."""
+        return np.array([list(self.tables).index(kind) for kind in self.kind], int)
+
     @cached_property
     def _lengths(self) -> np.ndarray:
         return link_lengths(self.tables[LINKS], self._plane) if LINKS in self.tables else np.empty(0)

@@ -8,11 +8,12 @@ import pytensor.tensor as pt
 
 from hyetos.fitting.declared import added_trend
 from hyetos.fitting.places import Places
-from hyetos.models.censored.declaration import Readings, covariance, drift
+from hyetos.models.censored.declaration import Readings, covariance, drift, drift_at_sites
 from hyetos.models.censored.link import PowerLink
 from hyetos.models.space_time.design import Record, StepDesign
 from hyetos.models.space_time.learning import problems_of
 from hyetos.models.space_time.priors import DIMS
+from hyetos.models.space_time.source_declaration import declare_sources, declare_totals
 
 _NATURAL = {"Normal": pt.as_tensor, "LogNormal": pt.exp, "LogitNormal": pt.sigmoid}
 
@@ -24,10 +25,11 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
         problems_of(record, designs),
         record.sites.xy,
     )
-    read = np.array([design.read for design in designs])
+    read = np.array([design.read[: record.stations.size] for design in designs])
+    coords = {dim: labels for dim, labels in coords.items() if np.size(labels)}
     with pm.Model(coords=coords | {"reading": np.flatnonzero(declared)}) as model:
         offset, scatter, persistence, pattern_sd, nu = (
-            priors[name].declare(name, dims=DIMS.get(name)) for name in priors
+            priors[name].declare(name, dims=DIMS.get(name)) for name in priors if name != "source_sd"
         )
 
         # The lasting patterns, in the mean and in the log of the spread.
@@ -41,16 +43,17 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
         theta = pm.Normal("theta", centre + width * (harmonics @ offset), width * scatter, dims=DIMS["theta"])
         own = [_named(design, theta[t]) for t, design in enumerate(designs)]
 
-        innovation = pm.MvNormal(
-            "innovation", np.zeros(len(xy)), pt.stack([covariance(xy, one) for one in own]), dims=DIMS["innovation"]
-        )
+        covariances = pt.stack([covariance(xy, one, record.paths) for one in own])
+        innovation = pm.MvNormal("innovation", np.zeros(len(xy)), covariances, dims=DIMS["innovation"])
         half_nu = nu[:, None] / 2
         error_variance = pm.InverseGamma("error_variance", half_nu, half_nu, dims=DIMS["error_variance"])
         fields, latent, error_sd = [pt.zeros(len(xy))], [], []
         for t, (design, step, one) in enumerate(zip(designs, steps, own, strict=True)):
             rho = persistence * float(step.follows)
             fields.append(rho * fields[-1] + pt.sqrt(1 - rho**2) * innovation[t])
-            trend, amplitude = drift(design, record.sites, one)
+            trend, amplitude = (
+                drift_at_sites(design, np.arange(len(xy)), one) if record.paths else drift(design, record.sites, one)
+            )
             amplitude *= pt.exp(pattern[1])
             latent.append(trend + one["beta"][design.pattern_term] * pattern[0] + amplitude * fields[-1])
             error_sd.append(amplitude * pt.sqrt((1 - rho**2) * one["nugget"] * error_variance[t]))
@@ -61,6 +64,13 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
         mean = pt.stack(latent)[step, station] + added_trend(data)[0][declared.nonzero()]
         power, observed = pt.stack([one["power"] for one in own])[step], np.asarray(data.precip)[declared]
         Readings("precip", mean, pt.stack(error_sd)[step, station], power, link, observed=observed, dims="reading")
+
+        both, first_source = pt.stack([pt.stack(latent), pt.stack(error_sd)]), len(xy) - len(record.sources)
+        if record.stations.size < first_source:
+            theirs, powers = both[..., record.stations.size : first_source], pt.stack([one["power"] for one in own])
+            declare_totals([step.sources for step in steps], powers, theirs[0], theirs[1])
+        if record.sources:
+            declare_sources(designs, own, both[0, :, first_source:], both[1, :, first_source:], priors["source_sd"])
     return model
 
 

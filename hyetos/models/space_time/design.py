@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hyetos.data.scene import Observations, Scene
+from hyetos.data.scene import Observations, Scene, gauge_resolution
 from hyetos.data.sites import Sites
 from hyetos.data.terrain import fractional_index
 from hyetos.fitting.contracts import BayesianModel
@@ -21,9 +21,12 @@ from hyetos.models.censored.drift import StaticTerms, interpolate, smoothed_root
 from hyetos.models.censored.model import CensoredField
 from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT
 from hyetos.models.censored.sampler.problem import UNREAD
+from hyetos.models.censored.sources import Sources
+from hyetos.models.space_time import network
 from hyetos.models.space_time.health import assess
 from hyetos.models.space_time.priors import OFFSET_SD
 from hyetos.models.space_time.spells import HEALTH
+from hyetos.models.space_time.totals import Totals, totals_facts
 from hyetos.spatial.covariance import Correlation, network_scales
 
 _SEASONAL_FROM = pd.Timedelta(days=180)
@@ -41,7 +44,7 @@ def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int, earlier: xr.Dat
 
     A layer that mostly covers under the `fewest` gauges is dropped, and so are gauges in a gap of one that lasts.
     """
-    stamps, sites, usable = stamps_of(scene), scene.gauge_sites, np.isfinite(scene.readings).any(axis=0)
+    stamps, sites, usable = stamps_of(scene), network.sites_of(scene), network.has_readings(scene)
     probes = [scene.step(step) for step in np.unique(spread_indices(scene.step_count, _PROBED_STEPS))]
     dropped = []
     for name in layers:
@@ -58,32 +61,39 @@ def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int, earlier: xr.Dat
         "step_seconds": pd.TimedeltaIndex(lengths).min().total_seconds() if len(lengths) else 3600.0,
         "harmonics": 3 if stamps[-1] - stamps[0] >= _SEASONAL_FROM else 1,
     }
-    coords = {"time": stamps, "station": scene.gauges["station"].values}
+    coords = {"time": stamps, "station": scene.gauges["station"].values, "site": network.labels_of(scene)}
     variables = {
         "health": (("time", "station"), health),
-        "learnt": ("station", usable),
-        "used": ("station", usable),
+        "learnt": ("site", usable),
+        "used": ("site", usable),
     }
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords, attrs).assign(totals_facts(scene))
 
 
 class Record:
-    """Some or all of a record's steps. Its sites are the `used` gauges, at every step, with a reading or without."""
+    """Some or all of a record's steps. Its sites are the `used` ones of the network, with a reading or without.
+
+    In `scene` the stations of the totals are further gauges, which read zero in the steps of a total of zero.
+    """
 
     def __init__(self, model: BayesianModel, lone: CensoredField, scene: Scene, facts: xr.Dataset) -> None:
         self.model, self.lone, self.facts, self.stamps = model, lone, facts, stamps_of(scene)
         self.given = scene
         self.layers = tuple(json.loads(facts.attrs["layers"]))
         self.step_seconds = float(facts.attrs["step_seconds"])
-        health = facts["health"].values[facts.indexes["time"].get_indexer(self.stamps)]
+        steps, used = facts.indexes["time"].get_indexer(self.stamps), facts["used"].values
+        health, count = facts["health"].values[steps], facts.sizes["station"]
         readings = np.where(health == 0, scene.readings, np.nan).reshape(scene.gauges["precip"].shape)
         # Gauges in a gap of a lasting layer are left to the fits that fill it.
         self.whole = scene.replace(gauges=scene.gauges.copy(data={"precip": readings}))
-        self.stations = np.flatnonzero(facts["used"].values)
+        self.stations = np.flatnonzero(used[:count])
         unused = [name for name in lone.optional_layers(scene) if name not in self.layers]
-        self.scene = self.whole.without(unused).take_stations(self.stations)
-        self.sites = self.scene.gauge_sites
-        self._learnt_sites = self.sites[facts["learnt"].values[self.stations]]
+        self.network = network.take_sites(self.whole.without(unused), used)
+        self.totals = Totals.of(facts, steps, used[count : count + facts.sizes.get("total_station", 0)])
+        self.scene = network.with_totals_as_gauges(self.network, np.where(self.totals.precip == 0, 0, np.nan))
+        self.sites, self.sources = network.sites_of(self.scene), Sources(self.scene, every=True)
+        self.paths = self.sources.paths(self.sites.xy, len(self.sites) - len(self.sources))
+        self._learnt_sites = self.sites[facts["learnt"].values[used]]
         self.extent = network_scales(self._learnt_sites.xy)[1]
         self.pattern_correlation = Correlation(0.3 * self.extent, broad=0.3)
         self.step, self._root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
@@ -101,7 +111,8 @@ class Record:
         return np.column_stack([np.ones(turn.size), np.cos(turn), np.sin(turn)][: self.facts.attrs["harmonics"]])
 
     def is_dry(self, step: int) -> bool:
-        return not (self.whole.readings[step] > 0).any() and self.step(step).is_dry()
+        wet = (self.whole.readings[step] > 0).any() or (self.totals.precip[step] > 0).any()
+        return not wet and self.step(step).is_dry()
 
     def covered(self, step: int) -> np.ndarray:
         known = [np.isfinite(self.step(step).layer(name, self.sites)) for name in self.scene.grids]
@@ -110,10 +121,12 @@ class Record:
     def design(self, step: int) -> "StepDesign | None":
         """None for a step that is dry, that has no data, or whose grids miss the gauges."""
         covered = self.covered(step)
-        readings = np.where(covered, self.scene.readings[step], np.nan)
         if self.is_dry(step) or covered.sum() < self.model.min_gauges:
             return None
-        return StepDesign(self, step, readings) if self.scene.grids or np.isfinite(readings).any() else None
+        scene = network.blanked(self.step(step), ~covered)
+        totals = self.totals.at(step, covered[self.stations.size : scene.readings.size])
+        read = network.has_readings(scene).any() or np.isfinite(totals.guess).any()
+        return StepDesign(self, step, scene, totals) if read or (scene.grids and scene.readings.size) else None
 
     def _smoothed_root(self, step: int, name: str) -> np.ndarray:
         return smoothed_root(self.step(step).field(name), self.scene.plane)
@@ -145,7 +158,11 @@ class Record:
             "kind": ["mean", "log spread"],
             "part": ["smooth", "local"],
             "time": pd.DatetimeIndex([design.stamp for design in designs]).values,
-            "station": self.scene.gauges["station"].values,
+            "station": (labels := network.labels_of(self.scene)),
+            "total_station": labels[self.stations.size : labels.size - len(self.sources)],
+            "source": self.sources.labels,
+            "source_kind": list(self.sources.tables),
+            "trait": ["log factor", "log error"],
         }
 
 
@@ -156,19 +173,23 @@ class StepDesign(Design):
     whose column the sampler fills in.
     """
 
-    def __init__(self, record: Record, step: int, readings: np.ndarray) -> None:
-        scene, read = record.step(step), np.isfinite(readings)
-        # Without any reading, the grid sets the scales.
-        scaling = readings if read.any() else scene.layer(next(iter(scene.grids)), record.sites)
+    keeps_unread_sources = True
+
+    def __init__(self, record: Record, step: int, scene: Scene, totals: Totals) -> None:
+        readings, self.totals = scene.readings[0], totals
+        scaling, tip = np.append(readings[: record.stations.size], totals.guess), gauge_resolution(readings)
+        scaling[record.stations.size :] = np.round(scaling[record.stations.size :] / tip) * tip
+        if not np.isfinite(scaling).any() and not network.has_readings(scene).any():
+            scaling = scene.layer(next(iter(scene.grids)), scene.gauge_sites)  # the grid sets the scales
         shaped = scaling.reshape(scene.gauges["precip"].shape)
         self._lone = Design(record.lone, scene.replace(gauges=scene.gauges.copy(data={"precip": shaped})), None)
         self._lone.static = self.static = record.static
         super().__init__(record.lone, scene.replace(gauges=scene.gauges.fillna(0)), record.lone.neighbours)
-        self.gauges = Observations(self.gauges.station, record.sites, readings)
+        self.gauges = Observations(self.gauges.station, self.gauges.sites, readings)
+        read, scaled = (np.isfinite(np.append(part, self.sources.precip)) for part in (readings, scaling))
         self.link, self.grids = self._lone.link, self._lone.grids
         self.lower, self.upper = np.zeros(read.size), np.full(read.size, UNREAD * self.link.unit)
-        if read.any():
-            self.lower[read], self.upper[read] = self._lone.lower, self._lone.upper
+        self.lower[read], self.upper[read] = self._lone.lower[read[scaled]], self._lone.upper[read[scaled]]
         self.wet, self.read, self.stamp, self._extent = self.lower > 0, read, record.stamps[step], record.extent
         self._changes = {name: [record.change_beside(step, side, name) for side in (-1, 1)] for name in self.grids}
         self.pattern_term = len(self.static.names) + 2 * len(self.grids)

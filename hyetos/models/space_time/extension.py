@@ -4,12 +4,14 @@ import numpy as np
 import xarray as xr
 
 from hyetos.data.scene import Scene
-from hyetos.data.sites import transform
 from hyetos.errors import InputError
 from hyetos.inference.sampling import Groups
 from hyetos.models.censored.drift import smoothed_root
+from hyetos.models.censored.sources import Sources
+from hyetos.models.space_time import network
 from hyetos.models.space_time.design import Record, facts_of, stamps_of
-from hyetos.models.space_time.priors import POOLED
+from hyetos.models.space_time.priors import lasting
+from hyetos.models.space_time.sampler.series import EFFECT_NU
 from hyetos.models.space_time.spells import HEALTH
 from hyetos.spatial.conditioning import Conditioner
 
@@ -66,29 +68,31 @@ def _grids_at(record: Record, step: int, later: Scene) -> dict[str, tuple[tuple[
 def carried_over(record: Record, groups: Groups, later: Scene, rng: np.random.Generator) -> tuple[Scene, Groups]:
     """The later scene with the learnt gauges too, and the groups that its steps follow.
 
-    A new gauge gets a draw of the patterns from those around it.
+    A new site gets a draw of the patterns from those around it, and of its own effects from their prior.
     """
-    old, facts, posterior = record.scene, record.facts, groups["posterior"]
-    later = _with_gauges_of(old, _checked(record, later))
-    names = later.gauges["station"].values
-    earlier = _readings_before(record, stamps_of(later)[0]).reindex(station=names)
+    old, facts, posterior = record.network, record.facts, groups["posterior"]
+    later = network.joined(old, _checked(record, later))
+    names = network.labels_of(later)
+    earlier = _readings_before(record, stamps_of(later)[0]).reindex(station=later.gauges["station"].values)
     unused = set(record.lone.optional_layers(later)) - set(record.layers)
     fresh = facts_of(later.without(unused), record.layers, 0, earlier)
     fresh[_READINGS] = earlier.rename(time="earlier_step")
-    known = np.isin(names, old.gauges["station"].values)
+    known = np.isin(names, network.labels_of(old))
     fresh["used"] |= known
-    fresh["learnt"] = facts["learnt"].reindex(station=names, fill_value=False)
+    fresh["learnt"] = facts["learnt"].reindex(site=names, fill_value=False)
     fresh.attrs = {key: value for key, value in facts.attrs.items() if key != "earlier_time"} | {
         HEALTH: fresh.attrs[HEALTH]
     }
-    learnt = posterior[list(POOLED)].reindex(station=names[fresh["used"].values])
+    learnt = lasting(posterior).reindex(station=names[fresh["used"].values])
     if (new := ~known[fresh["used"].values]).any():
-        conditioner = Conditioner(record.sites.xy, later.gauge_sites.xy[fresh["used"].values][new])
+        conditioner = Conditioner(record.sites.xy, network.sites_of(later).xy[fresh["used"].values][new])
         pattern, sds = learnt["pattern"].values, learnt["pattern_sd"].values
         for at in np.ndindex(pattern.shape[:-1]):
             (smooth, local), values = sds[at], pattern[at][~new]
             mean, variance = conditioner.moments(record.pattern_correlation, values, (local / smooth) ** 2)
             pattern[at][new] = rng.normal(mean, np.sqrt(smooth**2 * variance + local**2))
+    if "source" in learnt.dims:
+        learnt = _with_effects(learnt, Sources(network.take_sites(later, fresh["used"].values), every=True), rng)
     last = record.stamps[-1]
     if record.follows(last, fresh.indexes["time"][0]):
         fresh = fresh.assign(_grids_at(record, record.stamps.size - 1, later))
@@ -96,6 +100,11 @@ def carried_over(record: Record, groups: Groups, later: Scene, rng: np.random.Ge
             learnt["earlier_field"] = posterior["field"].sel(time=last, drop=True).reindex_like(learnt, fill_value=0)
             fresh.attrs["earlier_time"] = last.isoformat()
     return later, {"posterior": learnt, "record": fresh}
+
+
+def _with_effects(learnt: xr.Dataset, sources: Sources, rng: np.random.Generator) -> xr.Dataset:
+    learnt, sds = learnt.reindex(source=sources.labels), learnt["source_sd"].values[..., sources.kind_numbers]
+    return learnt.assign(source_effect=learnt["source_effect"].fillna(sds * rng.standard_t(EFFECT_NU, sds.shape)))
 
 
 def _checked(record: Record, later: Scene) -> Scene:
@@ -118,19 +127,3 @@ def _checked(record: Record, later: Scene) -> Scene:
     # The lasting layers are the fit's own.
     grids = {name: later.grids[name] for name in old.grids}
     return later.replace(grids=grids, dem=old.dem, covariates=old.covariates, plane=old.plane)
-
-
-def _with_gauges_of(old: Scene, later: Scene) -> Scene:
-    """Gauges are matched by id, and keep the place and height that they were learnt with."""
-    ours, theirs = old.gauges, later.gauges
-    names = np.union1d(*(gauges["station"].values.astype(str) for gauges in (ours, theirs)))
-    x, y = transform(theirs["x"].values, theirs["y"].values, theirs.attrs["crs"], ours.attrs["crs"])
-    theirs = theirs.assign_coords(x=theirs["x"].copy(data=x), y=theirs["y"].copy(data=y))
-    joined = theirs.reindex(station=names).assign_attrs(crs=ours.attrs["crs"])
-    known = xr.DataArray(np.isin(names, ours["station"].values), dims="station")
-    for name in ("x", "y", "elevation"):
-        if name in ours.variables:
-            kept = ours[name].reset_coords(drop=True).reindex(station=names)
-            given = joined[name].variable if name in joined.variables else np.nan
-            joined = joined.assign_coords({name: kept.variable.where(known.variable, given)})
-    return later.replace(gauges=joined)

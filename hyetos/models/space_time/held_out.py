@@ -31,7 +31,8 @@ def held_out(record: Record, posterior: xr.Dataset) -> Iterator[tuple[int, HeldO
         state = named(design.parameters, draws["theta"])
         mean, scale = trend + amplitude * (draws["field"] + combined / total), renewal * state["nugget"][:, None] ** 0.5
         power, nu = state["power"][:, None], draws["nu"][:, None]
-        yield step, HeldOut(design.link, mean, amplitude / np.sqrt(total), amplitude * scale, power, nu)
+        mean, sd, scale = np.array([mean, amplitude / np.sqrt(total), amplitude * scale])[..., : record.stations.size]
+        yield step, HeldOut(design.link, mean, sd, scale, power, nu)
 
 
 def _within_step(design: StepDesign, draws: Trace) -> np.ndarray:

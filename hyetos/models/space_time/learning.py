@@ -1,6 +1,6 @@
 """From a record to draws: what lasts is learnt from some blocks of steps, and the others then follow it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import islice, pairwise
 
 import numpy as np
@@ -12,13 +12,16 @@ from hyetos.fitting.estimate import derive_seed
 from hyetos.inference.sampling import Groups, Sampling, as_draws, sample_kernel, states_of
 from hyetos.models.censored.priors import Parameter
 from hyetos.models.space_time.design import Record, StepDesign
-from hyetos.models.space_time.priors import DIMS, POOLED
+from hyetos.models.space_time.priors import DIMS, lasting
 from hyetos.models.space_time.sampler.kernel import RecordKernel, StepProblem, follow
 from hyetos.models.space_time.sampler.pooled import Pooled
+from hyetos.models.space_time.sampler.sources import StepSources
+from hyetos.models.space_time.totals import spans
 
 BLOCK_STEPS, LEAD_IN, LEAD_OUT = 32, 2, 1
 MARGIN = LEAD_IN + 1  # the steps beside a block that are read for it
 _LEARNING_BLOCK, _LEARNING_SITES, _LEARNING_STEPS = 6, 6000, (24, 96)
+_MOST_SITE_STEPS = 60_000
 _FOLLOWING_TUNE, _THINNING = 30, 2
 
 
@@ -27,14 +30,17 @@ def designs_of(record: Record, steps: Iterable[int]) -> Iterator[StepDesign]:
 
 
 def problems_of(
-    record: Record, designs: Iterable[StepDesign], earlier: pd.Timestamp | None = None
+    record: Record, designs: Iterable[StepDesign], earlier: pd.Timestamp | None = None, kept: Container = ()
 ) -> tuple[list[StepProblem], dict[str, object]]:
     """Also the labels of the draws. Each design's grids are let go in turn."""
-    problems, stamps, coords = [], [], {}
+    problems, stamps, coords, kinds = [], [], {}, record.sources.kind_numbers
+    prior = record.model.priors_for_kernel(record.figures)["source_sd"]
+    source_sd = Parameter.of("source_sd", prior, (2, max(len(record.sources.tables), 1)))
     for design in designs:
         follows = earlier is not None and record.follows(earlier, design.stamp)
         harmonics = record.harmonics(pd.DatetimeIndex([design.stamp]))[0]
-        problems.append(StepProblem(design.problem, design.order, harmonics, follows))
+        sources = StepSources(design.link, design.totals, kinds, source_sd, design.stamp in kept)
+        problems.append(StepProblem(design.problem, design.order, harmonics, follows, sources))
         stamps.append(earlier := design.stamp)
         coords = coords or record.coords([design])
     return problems, coords | {"time": pd.DatetimeIndex(stamps).values}
@@ -57,13 +63,14 @@ def learning_steps(record: Record) -> np.ndarray:
     most, count = int(np.clip(_LEARNING_SITES / len(record.sites), *_LEARNING_STEPS)), record.stamps.size
     if count <= most:
         return np.arange(count)
-    worth = np.add.reduceat(np.sqrt((record.scene.readings > 0).sum(axis=1)), np.arange(0, count, _LEARNING_BLOCK))
-    worth, wanted = worth + 1e-3, most // _LEARNING_BLOCK
+    runs, tables = spans(record.facts, _LEARNING_BLOCK), (table["precip"].values for table in record.scene.tables)
+    wet = sum((rain > 0).sum(axis=1) for rain in (record.totals.guess - 0.1, *tables))
+    worth = np.add.reduceat(np.sqrt(wet), [run[0] for run in runs])
+    worth, wanted = worth + 1e-3, min(max(most // int(np.median([run.size for run in runs])), 2), len(runs))
     for _ in range(wanted):  # no block can be taken twice
         worth = np.minimum(worth, worth.sum() / wanted)
     blocks = np.unique(np.searchsorted(worth.cumsum(), (np.arange(wanted) + 0.5) / wanted * worth.sum()))
-    steps = np.ravel(blocks[:, None] * _LEARNING_BLOCK + np.arange(_LEARNING_BLOCK))
-    return steps[steps < count]
+    return np.concatenate([runs[block] for block in blocks])
 
 
 def learn(record: Record, sampling: Sampling) -> Groups:
@@ -80,8 +87,9 @@ def learn(record: Record, sampling: Sampling) -> Groups:
     return groups | {"record": record.facts}
 
 
-def blocks_of(count: int) -> list[np.ndarray]:
-    return np.split(np.arange(count), np.arange(BLOCK_STEPS, count, BLOCK_STEPS))
+def blocks_of(facts: xr.Dataset) -> list[np.ndarray]:
+    """Where blocks cannot help cutting some totals, they are as long as memory allows."""
+    return spans(facts, BLOCK_STEPS, min(_MOST_SITE_STEPS // facts.sizes["site"], 3 * BLOCK_STEPS))
 
 
 def followed(record: Record, learnt: xr.Dataset, seed: int, steps: np.ndarray) -> xr.Dataset:
@@ -89,12 +97,12 @@ def followed(record: Record, learnt: xr.Dataset, seed: int, steps: np.ndarray) -
     around = range(max(steps[0] - LEAD_IN, 0), min(steps[-1] + LEAD_OUT + 1, record.stamps.size))
     carried = "earlier_field" in learnt and record.stamps[around[0]] == record.facts.indexes["time"][0]
     earlier = pd.Timestamp(record.facts.attrs["earlier_time"]) if carried else None
-    problems, coords = problems_of(record, designs_of(record, around), earlier)
+    problems, coords = problems_of(record, designs_of(record, around), earlier, record.stamps[steps])
     if not problems:
         return xr.Dataset()
     before = learnt["earlier_field"].values.reshape(-1, len(record.sites)) if carried else None
     rng = np.random.default_rng(derive_seed(seed, record.stamps[steps[0]], "follow"))
-    trace = follow(problems, states_of(learnt[list(POOLED)]), before, _FOLLOWING_TUNE, rng)
+    trace = follow(problems, states_of(lasting(learnt)), before, _FOLLOWING_TUNE, rng)
     shape = learnt["persistence"].shape
     draws = as_draws({name: values.reshape(*shape, *values.shape[1:]) for name, values in trace.items()}, DIMS, coords)
     draws = draws.assign_coords(follows=("time", [problem.follows for problem in problems]))

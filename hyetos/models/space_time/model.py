@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from hyetos.data import limits
 from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
@@ -22,8 +23,9 @@ from hyetos.models.censored.model import CensoredField
 from hyetos.models.space_time import extension, learning
 from hyetos.models.space_time.design import Record, StepDesign, facts_of
 from hyetos.models.space_time.held_out import held_out
+from hyetos.models.space_time.network import labels_of
 from hyetos.models.space_time.predict import predict
-from hyetos.models.space_time.priors import POOLED, PRIORS
+from hyetos.models.space_time.priors import OF_SOURCES, POOLED, PRIORS, lasting
 from hyetos.models.space_time.spells import health_note
 
 
@@ -37,6 +39,9 @@ class SpaceTimeField(BayesianModel):
 
     θ holds all of a step's parameters. `pattern` is a and b, two lasting Gaussian processes; `persistence` is ρ.
     The trend also regresses on the grids of the steps before and after. Faulty spells of gauges are left out.
+
+    Personal stations and links are read as in `CensoredField`, and each has a lasting factor and error scale,
+    `source_effect`. A total reads the sum of its station's `total_rain` over its steps.
 
     Parameters
     ----------
@@ -52,6 +57,7 @@ class SpaceTimeField(BayesianModel):
 
     fits_series = whole_histories = True
     max_gauges = 2000
+    sources = ("personal", "links", "totals")
     samplers = ("pooled", "nuts")
     sampling_defaults: ClassVar[dict[str, int]] = {"draws": 75, "tune": 60}
     fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 64, "tune": 60}
@@ -72,12 +78,13 @@ class SpaceTimeField(BayesianModel):
     def check_scene(self, scene: Scene) -> None:
         super().check_scene(scene)
         self.lone.check_scene(scene)
+        limits.check_gauges(labels_of(scene).size, self.max_gauges, f"{type(self).__name__}, with its other sources")
 
     def calibrated_grids(self, scene: Scene) -> tuple[str, ...]:
         return tuple(scene.grids)
 
     def monitored(self, posterior: xr.Dataset) -> xr.Dataset:
-        return posterior[[name for name in POOLED if name != "pattern"]]
+        return lasting(posterior).drop_vars(["pattern", "source_effect"], errors="ignore")
 
     def record(self, scene: Scene, groups: Groups | None = None) -> Record:
         facts = groups["record"] if groups else facts_of(scene, self.lone.optional_layers(scene), self.min_gauges)
@@ -90,7 +97,7 @@ class SpaceTimeField(BayesianModel):
         if not designs:
             raise InputError("No step has rain, so there is nothing to declare. Choose other steps.")
         for design in designs:
-            held[record.stamps.get_loc(design.stamp), record.stations] = design.read
+            held[record.stamps.get_loc(design.stamp), record.stations] = design.read[: record.stations.size]
         return record, designs, held[np.isfinite(scene.readings)]
 
     def declare(self, data: Places) -> Any:
@@ -112,7 +119,8 @@ class SpaceTimeField(BayesianModel):
         from hyetos.inference.steps.kernel_step import KernelStep
 
         record, designs, _ = self._all_steps(scene)
-        moved = [model[name] for name in (*POOLED, "theta", "nu", "innovation", "error_variance")]
+        names = (*POOLED, *OF_SOURCES, "total_score", "theta", "nu", "innovation", "error_variance")
+        moved = [model[name] for name in names if name in model.named_vars]
         return KernelStep(moved, learning.kernel_of(record, learning.problems_of(record, designs)[0]), model=model)
 
     def estimate(self, scene: Scene, sampling: Sampling) -> Groups:
@@ -131,7 +139,7 @@ class SpaceTimeField(BayesianModel):
 
     def blocks(self, scene: Scene, learnt: Groups) -> list[np.ndarray]:
         """The steps that have yet to `follow`."""
-        return [] if "time" in learnt["posterior"].dims else learning.blocks_of(scene.step_count)
+        return [] if "time" in learnt["posterior"].dims else learning.blocks_of(learnt["record"])
 
     def follow(self, window: Scene, learnt: Groups, sampling: Sampling, steps: np.ndarray) -> Groups:
         """The groups that predict one block. `steps` count in the `window`, which reaches `MARGIN` steps beyond."""

@@ -11,13 +11,14 @@ from hyetos.data import fingerprint
 from hyetos.data.sites import Sites
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.fading import blend
-from hyetos.fitting.gaps import sparse_layers, split_by_gaps
+from hyetos.fitting.gaps import sparse_layers, split_by_gaps, with_own_sources
 from hyetos.fitting.latent import LatentDraw, predict_latent
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import Trace, flat_draws
 from hyetos.models.censored.predict import Surface
 from hyetos.models.censored.priors import named
 from hyetos.models.space_time.design import Record, StepDesign
+from hyetos.models.space_time.network import has_readings
 from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.histories import History
 
@@ -33,9 +34,8 @@ class Patterns:
     def __init__(self, record: Record, draws: Trace, sites: Sites) -> None:
         self._correlation, self._sites, self._gauges = record.pattern_correlation, sites, record.sites.xy
         self._values, self._sds = draws["pattern"], draws["pattern_sd"]
-        distance, nearest = (
-            KDTree(self._gauges).query(sites.xy) if sites.gauge_like else (np.empty(0), np.empty(0, int))
-        )
+        points = self._gauges[: len(self._gauges) - record.sources.is_link.sum()]
+        distance, nearest = KDTree(points).query(sites.xy) if sites.gauge_like else (np.empty(0), np.empty(0, int))
         self.own = np.flatnonzero(distance < _SAME_PLACE_KM)
         self.stations = nearest[self.own]
         self._moments: dict[int, np.ndarray] = {}
@@ -94,7 +94,7 @@ def predict(record: Record, posterior: xr.Dataset, sites: Sites, request: Reques
     )
     design, scene, parts = record.design(step), record.whole.step(step), []
     unused = tuple(sorted(set(record.lone.optional_layers(scene)) - set(record.layers)))
-    read = np.isfinite(scene.readings).sum() >= record.lone.min_gauges
+    read = has_readings(with_own_sources(record.lone, scene)).sum() >= record.lone.min_gauges
     dropped = unused if design or not read else tuple(sorted({*unused, *sparse_layers(record.lone, scene)}))
     for lacking, index, weight in split_by_gaps(record.lone, scene, dropped, sites, fade=True):
         some = sites if index.size == len(sites) else sites[index]
@@ -119,6 +119,8 @@ def _from_record(
     steps = named(design.parameters, draws["theta"]) | {"nu": draws["nu"], "field": draws["field"].astype(float)}
     surface, patterns = Surface(design, sites), Patterns.of(record, draws, sites)
     follows = bool(posterior["follows"].sel(time=design.stamp))
+    total = patterns.stations - record.stations.size
+    summed = np.isin(total, np.flatnonzero(np.isfinite(design.totals.precip)))
 
     def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray | float) -> LatentDraw:
         state = {name: values[index] for name, values in steps.items()}
@@ -132,6 +134,10 @@ def _from_record(
         # A gauge of the fit has its own field, which knows of its other steps.
         trend[patterns.own] += amplitude[patterns.own] * state["field"][patterns.stations]
         amplitude[patterns.own] = rough[patterns.own] = 0
+        if summed.any():
+            # The station of a total reads just what makes up that total.
+            rain = np.maximum(draws["total_rain"][index, total[summed]], 1e-9)
+            trend[patterns.own[summed]], noise_sd[patterns.own[summed]] = design.link.latent(rain, state["power"]), 0
         return replace(one, noise_sd=noise_sd, roughness_sd=np.hypot(rough, loading * pattern_sd))
 
     def component(index: int) -> LatentDraw:
@@ -142,4 +148,4 @@ def _from_record(
     def member(history: History, index: int) -> LatentDraw:
         return latent(index, patterns.member(history, index, request.members), 0.0)
 
-    return predict_latent(component, len(draws["nu"]), record.sites, sites, request, member)
+    return predict_latent(component, len(draws["nu"]), record.sites, sites, request, member, record.paths)

@@ -1,6 +1,7 @@
 """The priors of what the steps of a record share."""
 
 import numpy as np
+import xarray as xr
 
 from hyetos.inference.priors import Prior, Quantity
 from hyetos.models.censored.priors import PRIORS as STEP_PRIORS
@@ -14,14 +15,24 @@ PRIORS = {
     "persistence": Prior("LogitNormal", mu=-1.0, sigma=1.0),
     "pattern_sd": Prior("LogNormal", mu=np.log([[0.25, 0.12], [0.15, 0.08]]).tolist(), sigma=0.7),
     "nu": STEP_PRIORS["nu"],
+    "source_sd": Prior("LogNormal", mu=np.log([[0.15], [0.3]]).tolist(), sigma=0.6),
 }
 DIMS = {
     "offset": ("harmonic", "parameter"),
     "scatter": ("parameter",),
     "pattern_sd": ("kind", "part"),
     "pattern": ("kind", "station"),
+    "source_sd": ("trait", "source_kind"),
+    "source_effect": ("trait", "source"),
+    **dict.fromkeys(["total_score", "total_rain"], ("time", "total_station")),
     "theta": ("time", "parameter"),
     "nu": ("time",),
-    **dict.fromkeys(["innovation", "field", "error_variance"], ("time", "station")),
+    **dict.fromkeys(["innovation", "field", "error_variance", "suspect"], ("time", "station")),
 }
 POOLED = ("offset", "scatter", "persistence", "pattern_sd", "pattern")
+OF_SOURCES = ("source_sd", "source_effect")  # these last too, in a record with personal stations or links
+TOTAL_SD = 0.05  # of a total's √mm: 0.1 mm of 1 mm, and 0.5 mm of 25 mm
+
+
+def lasting(posterior: xr.Dataset) -> xr.Dataset:
+    return posterior[[name for name in (*POOLED, *OF_SOURCES) if name in posterior]]

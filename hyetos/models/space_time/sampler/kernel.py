@@ -11,10 +11,11 @@ from hyetos.inference.sampling import Kernel, Spread, State, Stats, Trace, stack
 from hyetos.models.censored.sampler import moves
 from hyetos.models.censored.sampler.density import refresh
 from hyetos.models.censored.sampler.kernel import draw_errors, first_chain
-from hyetos.models.censored.sampler.problem import AMPLITUDE, NUGGET, TREND, Problem, allocate, alone
+from hyetos.models.censored.sampler.problem import AMPLITUDE, ERROR_SCALE, NUGGET, TREND, Problem, allocate, alone
 from hyetos.models.censored.sampler.tuning import checkpoints, first_tuning, refitted
 from hyetos.models.space_time.sampler import steps as compiled
 from hyetos.models.space_time.sampler.pooled import Pooled
+from hyetos.models.space_time.sampler.sources import SourceMoves, StepSources
 from hyetos.models.space_time.sampler.steps import Shared, Step
 
 _SETTLING, _LEAPFROGS, _TARGET_ACCEPTANCE = 6, 5, 0.75
@@ -27,6 +28,7 @@ class StepProblem(NamedTuple):
     order: np.ndarray
     harmonics: np.ndarray
     follows: bool
+    sources: StepSources
 
 
 class RecordChain:
@@ -44,6 +46,7 @@ class RecordChain:
         self.visits: list[np.ndarray] = []
         self.log_step, self.accepted = np.log(0.2), 0.0
         self.information, self.gradients = np.zeros(()), list[np.ndarray]()
+        self.sources = SourceMoves([one.sources for one in problems], self.steps)
         compiled.settle(self.listed, self.shared(), True)
 
     def shared(self, pooled: State | None = None) -> Shared:
@@ -55,6 +58,8 @@ class RecordChain:
         """Returns the steps' draw."""
         visited, shared = np.empty((len(self.steps), 2, self.thetas.shape[1] + 1)), self.shared()
         gain = 2.5 / np.sqrt(len(self.visits) + 8) if tuning else 0.0
+        if self.sources.move(shared, self.rng):
+            compiled.settle(self.listed, shared, False)
         compiled.move_steps(self.listed, shared, gain, self.thetas, self._rows, self.figures, visited, self.rng)
         self.visits += [visited] * tuning
         follows = np.array([[step.follows] for step in self.steps]) * shared.persistence
@@ -64,7 +69,7 @@ class RecordChain:
             "field": self.fields[1:].astype(np.float32),
             "innovation": ((self.fields[1:] - follows * self.fields[:-1]) / np.sqrt(1 - follows**2)).astype(np.float32),
             "error_variance": np.take_along_axis(self._rows[:, moves.VARIANCE], self._stations, 1).astype(np.float32),
-        }
+        } | self.sources.draw(self._rows, self.rng)
 
     def move_pooled(self, pooled: Pooled, factor: np.ndarray, gain: float) -> None:
         """A Hamiltonian trajectory, in which each step keeps its position and the scores of its θ."""
@@ -113,7 +118,7 @@ class RecordChain:
             scores = np.array([(step.chain.theta - step.centre) / step.width for step in self.steps])
             harmonics = np.array([step.harmonics for step in self.steps])
             self.pooled = pooled.given_values(self.pooled, scores, harmonics, self.rng)
-        return self.pooled | draw, {
+        return self.pooled | self.sources.lasting | draw, {
             "accepted": self.figures[:, 1].mean(),
             "pooled_accepted": self.accepted,
             "pooled_step": np.exp(self.log_step),
@@ -125,21 +130,25 @@ class RecordChain:
         for step, theta, nu in zip(self.steps, state["theta"], state["nu"], strict=True):
             step.chain.theta[:], step.chain.tail[0] = theta, np.log(nu - 2)
             step.chain.values[:] = step.problem.upper
+        self.sources.hold(state, learning=True)
         compiled.settle(self.listed, self.shared(), True)
+        self.sources.take(state)
         earlier, rho = np.zeros(self.fields.shape[1]), self.pooled["persistence"]
         for step, innovation, variance in zip(self.steps, state["innovation"], state["error_variance"], strict=True):
             renewal, size = np.sqrt(1 - (step.follows * rho) ** 2), innovation.size
             earlier = step.follows * rho * earlier + renewal * innovation
             step.chain.field[:] = earlier[step.order] / renewal
             draw_errors(step.problem, step.chain, step.work, variance[step.order], self.rng)
-            standard = step.chain.field + np.exp(step.chain.theta[NUGGET] / 2) * step.chain.errors
+            scale = np.exp(step.chain.theta[NUGGET] / 2) * step.work.traits[ERROR_SCALE, :size]
+            standard = step.chain.field + scale * step.chain.errors
             step.latent[:] = step.work.drift[TREND, :size] + step.work.drift[AMPLITUDE, :size] * standard
         compiled.settle(self.listed, self.shared(), False)
 
 
 def _first_step(one: StepProblem, rng: np.random.Generator) -> Step:
     lone, size = one.problem, one.order.size
-    problem = lone._replace(**{name: getattr(lone, name).copy() for name in ("prior_mean", "prior_sd", "fixed_terms")})
+    changing = "prior_mean", "prior_sd", "fixed_terms", "lower", "upper", "traits"
+    problem = lone._replace(**{name: getattr(lone, name).copy() for name in changing})
     chain, work, context = first_chain(problem, rng), allocate(problem), alone(size)
     refresh(problem, context, chain, work, False)
     latent = work.drift[TREND, :size] + work.drift[AMPLITUDE, :size] * chain.field
@@ -223,6 +232,7 @@ def follow(
     chain, draws = RecordChain(problems, learnt[0], rng), []
     for sweep in range(-tune, len(learnt)):
         chain.pooled = learnt[sweep % len(learnt)]
+        chain.sources.hold(chain.pooled)
         chain.fields[0] = 0 if before is None else before[sweep % len(learnt)]
         compiled.settle(chain.listed, chain.shared(), False)
         draws.append(chain.move_steps(sweep < 0))

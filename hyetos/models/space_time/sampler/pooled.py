@@ -91,7 +91,7 @@ class Pooled:
 
         steps = 2 / np.sqrt(2 * len(scores) + scatter.sd**-2), 2.5 / np.sqrt(self.spectrum.size + pattern_sd.sd**-2)
         moved = {
-            name: np.exp(_walk(np.log(state[name]), density, step, rng))
+            name: np.exp(walk(np.log(state[name]), density, step, rng))
             for name, density, step in zip(("scatter", "pattern_sd"), (of_scatters, of_pattern_sds), steps, strict=True)
         }
         return state | moved | {"offset": np.ascontiguousarray(offsets)}
@@ -113,7 +113,7 @@ class Pooled:
         return solve_triangular(cholesky(precision), np.eye(len(precision)))
 
 
-def _walk(
+def walk(
     free: np.ndarray, density: Callable[[np.ndarray], np.ndarray], step: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Independent random walks side by side."""

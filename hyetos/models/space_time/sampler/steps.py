@@ -27,6 +27,7 @@ from hyetos.models.censored.sampler.problem import (
     BY_LOG_AMPLITUDE,
     BY_STANDARD,
     BY_TREND,
+    ERROR_SCALE,
     NUGGET,
     POWER,
     STANDARD,
@@ -101,11 +102,11 @@ def _set_context(step: Step, shared: Shared, t: int) -> None:
 def _keep(step: Step, shared: Shared, t: int, latent: bool) -> None:
     """From the chain's innovations to the field and, if asked, the latent values."""
     chain, drift, renewal = step.chain, step.work.drift, _renewal(step, shared)
-    scale = math.exp(chain.theta[NUGGET] / 2)
+    scale, traits = math.exp(chain.theta[NUGGET] / 2), step.work.traits
     for i, station in enumerate(step.order):
         shared.fields[t + 1, station] = renewal * (step.context.carried[i] + chain.field[i])
         if latent:
-            standard = step.context.carried[i] + chain.field[i] + scale * chain.errors[i]
+            standard = step.context.carried[i] + chain.field[i] + scale * traits[ERROR_SCALE, i] * chain.errors[i]
             step.latent[i] = drift[TREND, i] + drift[AMPLITUDE, i] * standard
 
 
@@ -114,12 +115,12 @@ def _settle(step: Step, shared: Shared, t: int, covariance: bool) -> None:
     _set_context(step, shared, t)
     chain, drift = step.chain, step.work.drift
     refresh(step.problem, step.context, chain, step.work, covariance)
-    scale = math.exp(chain.theta[NUGGET] / 2)
+    scale, traits = math.exp(chain.theta[NUGGET] / 2), step.work.traits
     for i in range(chain.field.size):
         standard = drift[STANDARD, i] + 0.0
-        if i >= step.problem.uncensored:
+        if step.problem.lower[i] == 0:
             standard = min((step.latent[i] - drift[TREND, i]) / drift[AMPLITUDE, i], standard - 1e-7)
-        chain.field[i] = standard - step.context.carried[i] - scale * chain.errors[i]
+        chain.field[i] = standard - step.context.carried[i] - scale * traits[ERROR_SCALE, i] * chain.errors[i]
     _keep(step, shared, t, False)
 
 
