@@ -196,7 +196,6 @@ def test_radar_and_one_source_make_maps_without_any_gauge(kind, tmp_path):
     fit = hy.SpaceTimeField().fit(hy.Scene(None, storm.scene.grids, **{kind: source}), **QUICK)
     fit.save(tmp_path / "fit.nc")
     ours = hy.load(tmp_path / "fit.nc").predict()["precip_mean"]
-    errors = [
-        np.abs((rain.values - storm.truth.values).sum(axis=0)).mean() for rain in (ours, storm.scene.grids["radar"])
-    ]
-    assert errors[0] < errors[1]
+    truth, radar = storm.truth.values, storm.scene.grids["radar"].values
+    assert abs(ours.mean() - truth.mean()) < abs(radar.mean() - truth.mean()) / 2
+    assert np.corrcoef(ours.values.ravel(), truth.ravel())[0, 1] > 0.8
