@@ -1,4 +1,17 @@
-"""Bayesian rainfall maps from gauges, radar, satellites and terrain."""
+"""Bayesian rainfall maps from gauges, radar, satellites and terrain.
+
+The examples of all names start from these lines. An argument called `scene`, `model` or `fit` is such an object,
+`seed` fixes the random draws, and `progressbar` shows the progress.
+
+>>> import numpy as np
+>>> import hyetos as hy
+>>> hours, truth = hy.datasets.simulate_storm(gauges=30, cells=20, steps=4)
+>>> scene = hours.sel(time="2000-06-01 12:00")
+>>> fit = hy.CensoredField().fit(scene, seed=1)
+>>> rain = fit.predict(members=50)
+>>> rain["precip"].dims
+('time', 'member', 'y', 'x')
+"""
 
 import functools as _functools
 

@@ -118,6 +118,12 @@ def merge(
         Go on with a .zarr store, doing the steps that it lacks or that failed. Other inputs or settings are refused.
     sampling
         `draws`, `tune`, `chains`, `cores` and `sampler`, as for `fit`.
+
+    Examples
+    --------
+    >>> result = hy.merge("idw", hours, "rain.nc")
+    >>> hy.read_grid("rain.nc").shape
+    (4, 20, 20)
     """
     taught, path = model if isinstance(model, Fit) else None, Path(out).expanduser()
     model = taught.model if taught else model_from(model)

@@ -15,6 +15,16 @@ def rain_rate(dbz: Any, *, coefficient: float = 0.017, exponent: float = 0.71) -
 
     The defaults are equation 1.1 of Waken (2016), for an S-band radar. For a law Z = a·R^b, the exponent is 1/b
     and the coefficient a^(−1/b). Missing values stay missing, and a DataArray keeps its coordinates and CRS.
+
+    Parameters
+    ----------
+    dbz
+        A number, an array or a grid.
+
+    Examples
+    --------
+    >>> round(float(hy.rain_rate(40)), 1)
+    11.8
     """
     if not (0 < coefficient < np.inf and 0 < exponent < np.inf):
         raise InputError(f"coefficient and exponent must be positive, not {coefficient!r} and {exponent!r}.")

@@ -89,6 +89,12 @@ class Scene:
         Readings that each cover several steps, from `read_totals`, or anything that it reads.
     crs
         The CRS of the inputs that declare none.
+
+    Examples
+    --------
+    >>> merged = hy.Scene(hours.gauges, grids={"radar": hours.grids["radar"]}, dem=hours.dem)
+    >>> len(merged.sel(time=slice("2000-06-01 13:00", None)).times)
+    3
     """
 
     gauges: xr.Dataset

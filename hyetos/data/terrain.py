@@ -79,6 +79,11 @@ def describe_terrain(dem: Any, scale_km: float = 0.0) -> xr.Dataset:
         A DEM as `Scene` takes it, or a scene that has one.
     scale_km
         The standard deviation of the Gaussian window that smooths the terrain first.
+
+    Examples
+    --------
+    >>> sorted(hy.describe_terrain(scene, scale_km=10))
+    ['aspect', 'elevation', 'slope']
     """
     if not isinstance(scale_km, Real) or not 0 <= scale_km < np.inf:
         raise InputError(f"scale_km must be a number of km, zero or more, not {scale_km!r}.")

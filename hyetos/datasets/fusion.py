@@ -36,6 +36,17 @@ def simulate_fusion(
 
     `errors` is as in `RobustFusion`; the gauges' t errors are one `joint` draw, or independent. A share of
     `outliers` among the radar's cells reads 20 to 40 mm too much, as clutter does.
+
+    Parameters
+    ----------
+    cells, gauges
+        The number of cells in the disc, and of gauges.
+
+    Examples
+    --------
+    >>> disc, truth = hy.datasets.simulate_fusion(gauges=40, outliers=0.02)
+    >>> list(disc.grids)
+    ['radar']
     """
     if errors not in ("NN", "NT", "TN", "TT"):
         raise InputError(f"errors must be NN, NT, TN or TT, not {errors!r}.")

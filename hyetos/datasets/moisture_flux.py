@@ -30,6 +30,17 @@ def simulate_mountain_rain(
 
     Rain is 30 mm × exp(cos(aspect − direction) + a Gaussian field), with the aspect at a scale of 10 km. As in the
     thesis, the field has a variance of 0.01 and falls to 1/e in 50 km, and gauges add noise of half that variance.
+
+    Parameters
+    ----------
+    gauges, cells
+        The number of gauges, and of cells along each side.
+
+    Examples
+    --------
+    >>> mountains, truth, direction = hy.datasets.simulate_mountain_rain(gauges=30, cells=30)
+    >>> mountains.dem.shape
+    (30, 30)
     """
     rng = np.random.default_rng(seed)
     axis = (np.arange(cells) + 0.5) * _SIDE_KM / cells

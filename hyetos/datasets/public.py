@@ -33,7 +33,13 @@ _FILES = {
 
 
 def openmrg() -> Scene:
-    """Gothenburg, 22 to 29 July 2015: 191 hours of 11 gauges and a 2 km radar. 1.4 MB, CC BY-SA 4.0."""
+    """Gothenburg, 22 to 29 July 2015: 191 hours of 11 gauges and a 2 km radar. 1.4 MB, CC BY-SA 4.0.
+
+    Examples
+    --------
+    >>> hy.datasets.openmrg().gauges.sizes["station"]
+    11
+    """
     gauges = read_gauges([_fetch("openmrg_municp_gauge_8d.nc"), _fetch("openmrg_smhi_gauge_8d.nc")], period="1h")
     scene = Scene(gauges, {"radar": read_grid(_fetch("openmrg_rad_8d.nc"), period="1h").load()})
     credit = "OpenMRG (Andersson et al. 2022, SMHI), doi:10.5281/zenodo.6673750, as cut by OpenSense; CC BY-SA 4.0"
@@ -41,14 +47,26 @@ def openmrg() -> Scene:
 
 
 def openrainer() -> Scene:
-    """Emilia-Romagna, 14 to 21 August 2022: 191 hours of 287 gauges, without a grid. 0.1 MB, CC BY 4.0."""
+    """Emilia-Romagna, 14 to 21 August 2022: 191 hours of 287 gauges, without a grid. 0.1 MB, CC BY 4.0.
+
+    Examples
+    --------
+    >>> hy.datasets.openrainer().gauges.sizes["station"]
+    287
+    """
     gauges = read_gauges(_fetch("openrainer_gauges_8d.nc"), period="1h").dropna("station", how="all")
     credit = "OpenRainER (Covi and Roversi, ARPAE-SIMC), doi:10.5281/zenodo.10593848, as cut by OpenSense; CC BY 4.0"
     return _credited(Scene(gauges), credit)
 
 
 def germany() -> Scene:
-    """Germany, the hour to 09:50 UTC on 23 August 2021: 1,142 gauges and the unadjusted 1 km radar. 3.3 MB."""
+    """Germany, the hour to 09:50 UTC on 23 August 2021: 1,142 gauges and the unadjusted 1 km radar. 3.3 MB.
+
+    Examples
+    --------
+    >>> hy.datasets.germany().gauges.sizes["station"]
+    1142
+    """
     radar = read_grid(_fetch("radolan_ry_data_compressed.nc"), shift="5min", period="1h+50min").load()
     credit = "Deutscher Wetterdienst (RADOLAN RY, summed to an hour); gauges from the tests of mergeplg (OpenSense)"
     return _credited(Scene(_fetch("radolan_rain_gauge_data.csv"), {"radar": radar}), credit)

@@ -34,6 +34,17 @@ def simulate_swaths(seed: int = 0, *, rows: int = 80, columns: int = 120) -> Swa
 
     The reference, "tmi", sees 59% of the cells, and "amsu" 38%; 21% are seen by both, and 17% of readings are wet.
     The latent field is a full Gaussian process on a smooth trend, neither of which the merger represents exactly.
+
+    Parameters
+    ----------
+    rows, columns
+        The size of the grid.
+
+    Examples
+    --------
+    >>> swaths, truth, parameters = hy.datasets.simulate_swaths(rows=10, columns=15)
+    >>> list(swaths.grids)
+    ['tmi', 'amsu']
     """
     rng = np.random.default_rng(seed)
     u, v = np.meshgrid((np.arange(columns) + 0.5) / columns, (np.arange(rows) + 0.5) / rows)

@@ -28,6 +28,19 @@ def simulate_storm(seed: int = 0, *, gauges: int = 80, cells: int = 100, steps: 
 
     The radar reads too little, by a factor that varies in space; it is blurred, noisy and 2 km off.
     Gauges have a small error and report in steps of 0.1 mm.
+
+    Parameters
+    ----------
+    gauges, cells
+        The number of gauges, and of cells along each side.
+    steps
+        The number of hours.
+
+    Examples
+    --------
+    >>> storm, truth = hy.datasets.simulate_storm(gauges=20, cells=10, steps=2)
+    >>> truth.shape
+    (2, 10, 10)
     """
     rng = np.random.default_rng(seed)
     cell_km = 100 / cells

@@ -25,6 +25,19 @@ def simulate_biased_series(seed: int = 0, *, gauges: int = 60, cells: int = 40, 
     """Monthly totals over 400 km × 400 km: the satellite times a smooth factor, plus an error on the root scale.
 
     The factor has a median of 1.2 and a log sd of 0.35. Gauges have a small error, and 5% of readings are missing.
+
+    Parameters
+    ----------
+    gauges, cells
+        The number of gauges, and of cells along each side.
+    steps
+        The number of months.
+
+    Examples
+    --------
+    >>> months, truth, factor = hy.datasets.simulate_biased_series(gauges=20, cells=10, steps=12)
+    >>> truth.shape
+    (12, 10, 10)
     """
     rng = np.random.default_rng(seed)
     axis = (np.arange(cells) + 0.5) * 400 / cells

@@ -27,6 +27,8 @@ def animate(rain: Any, path: PathLike, *, scene: Scene | None = None, catchments
     ----------
     rain
         A prediction of up to 1,000 steps, or the netCDF file or Zarr store that `merge` wrote.
+    path
+        The GIF file.
     scene
         Adds its gauges, as circles in the colour of their readings.
     catchments
@@ -36,9 +38,7 @@ def animate(rain: Any, path: PathLike, *, scene: Scene | None = None, catchments
 
     Examples
     --------
-    >>> scene = hy.datasets.simulate_biased_series().scene
-    >>> rain = hy.IDW().fit(scene).predict(time=scene.times[:3])
-    >>> hy.animate(rain, "rain.gif", scene=scene).name
+    >>> hy.animate(hy.IDW().fit(hours).predict(), "rain.gif", scene=hours).name
     'rain.gif'
     """
     from matplotlib.backends.backend_agg import FigureCanvasAgg

@@ -26,10 +26,8 @@ def plot_catchment(totals: Any, name: Any = None) -> Figure:
     Examples
     --------
     >>> import shapely
-    >>> scene = hy.datasets.simulate_biased_series().scene
-    >>> rain = hy.VaryingBias().fit(scene, seed=1).predict(members=50, time=scene.times[:3])
-    >>> basins = hy.read_catchments({"Upper": shapely.box(9, 49, 10, 50)}, crs="EPSG:4326")
-    >>> figure = hy.plot_catchment(hy.catchment_totals(rain, basins))
+    >>> basins = hy.read_catchments({"Upper": shapely.box(8.8, 49.9, 9.2, 50.2)}, crs="EPSG:4326")
+    >>> figure = hy.plot_catchment(hy.catchment_totals(hy.CensoredField().fit(hours).predict(members=20), basins))
     """
     remedy = "Give the result of catchment_totals for several steps, or the output of merge with catchments."
     with opened(totals, "catchment_mean", remedy) as data:

@@ -57,12 +57,22 @@ def compare(
 ) -> Comparison:
     """Cross-validate the models on the same folds, and rank them by CRPS on the readings that all of them predict.
 
-    `models` is a list, a mapping from labels to models, or None for every model that the scene allows. The other
-    arguments are those of `cross_validate`, and so are the scores.
+    `models` is a list, a mapping from labels to models, or None for every model that the scene allows. The scores
+    are those of `cross_validate`.
 
     `crps_diff` and `rmse_diff` are differences from the first model. Their standard errors allow for readings that
     share a station or a step. A model is `level` with the first if the 95% interval of its `crps_diff` includes zero.
     A model that fails comes last, with the reason as its `failure`; if all fail, that is an `InputError`.
+
+    Parameters
+    ----------
+    folds, time, repeats, members, workers, scheduler, sampling
+        As for `cross_validate`.
+
+    Examples
+    --------
+    >>> table = hy.compare({"radar": hy.RawGrid(), "merged": hy.KED()}, scene, folds=3)
+    >>> errors = table["rmse"], table.scores_by("amount")
     """
     if not isinstance(scene, Scene):
         raise InputError(f"compare needs the models and then a Scene, not a {type(scene).__name__}.")

@@ -251,6 +251,10 @@ def check_model(model: Model | str, scene: Scene | None = None, *, checks: Any =
         The names of some of the checks, as a failure gives them.
     sampling
         `draws`, `tune`, `chains` and `sampler`, as for `fit`.
+
+    Examples
+    --------
+    >>> hy.check_model(hy.IDW(), scene)
     """
     model = model_from(model)
     record = simulate_storm(3, gauges=24, cells=12, steps=3).scene if scene is None else scene

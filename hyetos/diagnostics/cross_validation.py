@@ -45,6 +45,12 @@ def cross_validate(
         Spread the gauges' folds over this many local processes, or over the Dask scheduler at this address.
     sampling
         `draws`, `tune`, `chains`, `cores` and `sampler`, as for `fit`.
+
+    Examples
+    --------
+    >>> result = hy.cross_validate(hy.KED(), scene, folds=3)
+    >>> len(result.predictions), len(result.fold_scores)
+    (30, 3)
     """
     model = model_from(model)
     model.check_scene(scene)

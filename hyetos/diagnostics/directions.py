@@ -53,6 +53,12 @@ def direction_summary(fit: Fit, *, time: Any = None) -> pd.DataFrame:
 
     The columns are the circular `mean` and `sd`, the 90% arc that runs clockwise from `lower` to `upper`, and the
     worse `r_hat` and `ess_bulk` of the sine and cosine. `time` chooses the step, by default the wettest.
+
+    Examples
+    --------
+    >>> mountains = hy.datasets.simulate_mountain_rain(gauges=30, cells=30).scene
+    >>> fit = hy.MoistureFlux().fit(mountains, seed=1)
+    >>> arcs = hy.diagnostics.direction_summary(fit)[["lower", "upper"]]
     """
     angles = _one_step(fit, time)[1].groups["posterior"]["direction"]
     parts = xr.Dataset({"sin": np.sin(angles), "cos": np.cos(angles)})
@@ -65,6 +71,12 @@ def plot_directions(fit: Fit, *, time: Any = None) -> Figure:
 
     Arrows fly with the moisture, and a fan behind each covers its 90% arc. The constant direction of `ASOADeK` is
     drawn beside them. `time` chooses the step, by default the wettest.
+
+    Examples
+    --------
+    >>> mountains = hy.datasets.simulate_mountain_rain(gauges=30, cells=30).scene
+    >>> fit = hy.MoistureFlux().fit(mountains, seed=1)
+    >>> figure = hy.diagnostics.plot_directions(fit)
     """
     from matplotlib.collections import PolyCollection
     from matplotlib.lines import Line2D

@@ -17,6 +17,13 @@ def distrust(fit: Fit) -> pd.DataFrame:
 
     The columns are `source`, `station`, `time` if there are times, `precip`, and the `probability` that the reading is
     a false zero that hides rain, or an outlier. A step that is dry everywhere has no rows.
+
+    Examples
+    --------
+    >>> official, personal = scene.gauges.isel(station=slice(15)), scene.gauges.isel(station=slice(15, None))
+    >>> fit = hy.CensoredField().fit(hy.Scene(official, scene.grids, personal=personal), seed=1)
+    >>> len(hy.diagnostics.distrust(fit)["probability"])
+    15
     """
     if not isinstance(fit, Fit) or not has_distrust(fit):
         raise InputError("distrust needs a fit of CensoredField or SpaceTimeField with personal stations or links.")

@@ -40,6 +40,11 @@ def balanced_loss(fit: Fit, regret: float = 1.0) -> pd.Series:
     predictive median; and the `loss` P + regret × G. `width95` is the mean length of the 95% intervals in mm.
 
     G uses the gauges that were fitted, so the loss is no substitute for `cross_validate`.
+
+    Examples
+    --------
+    >>> fused = hy.RobustFusion(input="raw", cell_km=10).fit(scene, seed=1)
+    >>> loss = hy.diagnostics.balanced_loss(fused)["loss"]
     """
     if not 0 <= regret < np.inf:
         raise InputError(f"regret must be zero or more, not {regret!r}.")
@@ -50,7 +55,18 @@ def balanced_loss(fit: Fit, regret: float = 1.0) -> pd.Series:
 
 
 def compare_errors(model: RobustFusion, scene: Scene, *, regret: float = 1.0, **sampling: Any) -> pd.DataFrame:
-    """The balanced loss of `model` with the errors NN, NT, TN and TT. `sampling` is passed to `fit`."""
+    """The balanced loss of `model` with the errors NN, NT, TN and TT. `sampling` is passed to `fit`.
+
+    Parameters
+    ----------
+    regret
+        As for `balanced_loss`.
+
+    Examples
+    --------
+    >>> len(hy.diagnostics.compare_errors(hy.RobustFusion(input="raw", cell_km=10), scene))
+    4
+    """
     if not isinstance(model, RobustFusion):
         raise InputError(f"compare_errors needs a RobustFusion, not {model!r}.")
     model.check_scene(scene)

@@ -53,12 +53,19 @@ def choose_gamma(
 
     Parameters
     ----------
+    gammas
+        The values of γ to try.
     model
         The other settings; by default those of `MoistureFlux()`.
     criterion
         Whether absolute or squared errors choose γ and enter the test.
     folds, options
         As for `cross_validate`.
+
+    Examples
+    --------
+    >>> mountains = hy.datasets.simulate_mountain_rain(gauges=30, cells=30).scene
+    >>> choice = hy.diagnostics.choose_gamma(mountains, gammas=[1, 8], folds=2)
     """
     model = MoistureFlux() if model is None else model
     if not isinstance(model, MoistureFlux):

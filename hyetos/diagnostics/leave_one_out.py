@@ -25,6 +25,11 @@ def loo(fit: Fit, *, refits: int = 20, progressbar: bool = False) -> Any:
     Every Bayesian model scores the log probability of the interval that rounds to the reading, so all are comparable.
     Of the readings whose Pareto k is too high, the worst `refits` are left out and fitted again. `pareto_k` is zero
     for those, and `influence_pareto_k` keeps every reading's first value.
+
+    Examples
+    --------
+    >>> hy.loo(fit, refits=0).n_data_points
+    30
     """
     import arviz as az
 

@@ -20,6 +20,10 @@ def plot_maps(
     `rain` is a prediction of `fit`, made here if it is not given. `time` chooses the step, by default the
     wettest. `truth`, a grid like the prediction's, gets a panel too. Gauges are circles in the colour of their reading.
     `catchments`, from `read_catchments` or anything that it reads, are outlined.
+
+    Examples
+    --------
+    >>> hy.plot_maps(fit, rain).savefig("maps.png")
     """
     from matplotlib.colors import Normalize, PowerNorm
 

@@ -21,6 +21,18 @@ def percent_reductions(
 
     The paper's reference is inverse distance squared, `IDW()`. Rows are all readings, and then classes of the
     observed amount in mm or of the distance to the nearest gauge in km. Each class includes its upper edge.
+
+    Parameters
+    ----------
+    result, reference
+        From `cross_validate`, on the same folds.
+    by, edges
+        "amount" or "distance", and the edges of its classes.
+
+    Examples
+    --------
+    >>> results = [hy.cross_validate(model, scene, folds=3) for model in (hy.KED(), hy.IDW())]
+    >>> table = hy.diagnostics.percent_reductions(*results, edges=[0, 1, 5])
     """
     keys = [
         key

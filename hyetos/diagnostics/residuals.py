@@ -17,6 +17,11 @@ def residual_summary(scene: Scene, grid: str | None = None, *, wet_only: bool = 
     The columns are their number `n`, `skewness`, `kurtosis` (3 for a normal) and `shapiro_p`, the p-value of the test
     of normality of Shapiro and Wilk (1965). They are NaN for under four gauges, or an exact fit. `wet_only` leaves out
     the dry gauges. Heavy tails speak for t errors, and against the intervals of classical kriging.
+
+    Examples
+    --------
+    >>> hy.diagnostics.residual_summary(hours)["n"].tolist()
+    [30, 30, 30, 30]
     """
     if not isinstance(scene, Scene) or not scene.grids:
         raise InputError("residual_summary needs a Scene with a radar or satellite grid.")

@@ -21,7 +21,8 @@ def score_readings(observed: np.ndarray, prediction: Prediction, rng: np.random.
     crps, pit = np.abs(prediction.mean - observed), missing
     if (members := prediction.members) is not None:
         # The probability-weighted-moment form equals the fair estimator, without its members² cost.
-        crps = scoringrules.crps_ensemble(observed, members.T.astype(float), estimator="pwm", backend="numpy")
+        with scoringrules.config_context(numba=False):  # which would compile in every process
+            crps = scoringrules.crps_ensemble(observed, members.T.astype(float), estimator="pwm")
         below, tied = (members < observed).sum(axis=0), (members == observed).sum(axis=0)
         pit = np.where(np.isnan(crps), np.nan, (below + rng.random(observed.size) * (tied + 1)) / (len(members) + 1))
     lower, upper = (missing, missing) if prediction.quantiles is None else prediction.quantiles[[0, -1]]

@@ -29,6 +29,10 @@ def gcv_by_subset(fit: Fit) -> pd.DataFrame:
     """For each step and each subset of east, north and elevation, the smoother with the least GCV score.
 
     `alpha` is the share of the gauges in a neighbourhood. The `best` rows make the thesis's Table 2.1.
+
+    Examples
+    --------
+    >>> best = hy.diagnostics.gcv_by_subset(hy.LocalPolynomial().fit(scene)).query("best")
     """
     rows = []
     for time, model, _, places, errors in _steps(fit):
@@ -53,6 +57,10 @@ def local_anova(fit: Fit) -> pd.DataFrame:
 
     A small `p` says that the satellite's error is not linear in them. The test takes the errors to be independent and
     the smoother to be given, so `p` is too small where GCV chose it.
+
+    Examples
+    --------
+    >>> p = hy.diagnostics.local_anova(hy.LocalPolynomial().fit(scene))["p"]
     """
     rows = {}
     for time, _, smoother, places, errors in _steps(fit):

@@ -88,7 +88,21 @@ class Stack:
 
 
 def stack(fits: Sequence[Fit] | Mapping[str, Fit], *, refits: int = 20, progressbar: bool = False) -> Stack:
-    """Weigh Bayesian fits of the same gauges by their `loo` results, to which the options go."""
+    """Weigh Bayesian fits of the same gauges by their `loo` results, to which the options go.
+
+    Parameters
+    ----------
+    fits
+        Two or more.
+    refits
+        As for `loo`.
+
+    Examples
+    --------
+    >>> stacked = hy.stack([fit, hy.KrigingBlend().fit(scene, seed=1)], refits=0)
+    >>> round(float(sum(stacked.weights)), 2)
+    1.0
+    """
     import arviz as az
 
     listed = list(fits.values() if isinstance(fits, Mapping) else fits) if np.iterable(fits) else []

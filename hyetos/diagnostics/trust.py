@@ -58,7 +58,12 @@ class Verdict:
 
 
 def verdict(fit: Fit) -> Verdict:
-    """Judge the chains of every step, and the intervals at held-out gauges of up to five wettest steps."""
+    """Judge the chains of every step, and the intervals at held-out gauges of up to five wettest steps.
+
+    Examples
+    --------
+    >>> judged = hy.diagnostics.verdict(fit)
+    """
     if not isinstance(fit, Fit):
         raise InputError(f"verdict needs a fit, not a {type(fit).__name__}. Make one with model.fit(scene).")
     return judge(fit, HeldOutCheck.of(fit, wettest_step(fit.scene)))

@@ -18,6 +18,10 @@ def plot_variograms(fit: Fit, *, time: Any = None) -> Figure:
     """For a fit of `OK` or `KED`: its variogram over the empirical one, by direction, and that of wet or dry.
 
     `time` chooses the step, by default the wettest. A marker's area grows with its number of pairs.
+
+    Examples
+    --------
+    >>> figure = hy.diagnostics.plot_variograms(hy.OK().fit(scene))
     """
     if not isinstance(fit, Fit) or not isinstance(fit.model, OK):
         raise InputError("plot_variograms needs a fit of OK or KED, such as hy.OK().fit(scene).")

@@ -35,7 +35,15 @@ HISTORIES = {"member_kind": "whole histories"}
 
 
 class Fit:
-    """The result of `model.fit(scene)`. It has `model`, `scene` and `seed`."""
+    """The result of `model.fit(scene)`. It has `model`, `scene` and `seed`.
+
+    Examples
+    --------
+    >>> town = {"station": ["Town"], "lon": [9.0], "lat": [50.1], "elevation": [300]}
+    >>> import pandas as pd
+    >>> fit.predict(at=pd.DataFrame(town), quantiles=[0.025, 0.975])["precip_quantile"].sizes["quantile"]
+    2
+    """
 
     def __init__(self, model: "Model", scene: Scene, sampling: Sampling, estimates: list[Estimate]) -> None:
         self.model, self.scene, self.seed = model, scene, sampling.seed

@@ -24,6 +24,17 @@ def load(path: PathLike, model: type[Model] | Model | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or any earlier one.
 
     A file holds no code, so the fit of your own `model` needs its class, or an instance of it.
+
+    Parameters
+    ----------
+    path
+        The netCDF file.
+
+    Examples
+    --------
+    >>> saved = fit.save("fit.nc")
+    >>> hy.load("fit.nc").predict(members=50).equals(rain)
+    True
     """
     source = Path(path).expanduser()
     if not source.is_file():

@@ -20,6 +20,16 @@ from hyetos.inference.sampling import Groups, Sampling
 class PyMCModel(BayesianModel):
     """A model of your own: write `declare(data)`, and it is fitted, mapped, compared and saved like the others.
 
+    For settings, make the subclass a `@dataclass(frozen=True, kw_only=True, repr=False)` with annotated fields.
+
+    Parameters
+    ----------
+    priors
+        Distributions by name, which replace those that `declare` gives to its variables.
+
+    Examples
+    --------
+    >>> import pymc as pm
     >>> class Scaled(hy.PyMCModel):
     ...     def declare(self, data):
     ...         with pm.Model() as model:
@@ -27,13 +37,8 @@ class PyMCModel(BayesianModel):
     ...             amount = pm.Normal.dist(mean, pm.HalfNormal("sd", 2))
     ...             pm.Censored("precip", amount, lower=0, upper=None, observed=data.precip)
     ...         return model
-
-    For settings, make the subclass a `@dataclass(frozen=True, kw_only=True, repr=False)` with annotated fields.
-
-    Parameters
-    ----------
-    priors
-        Distributions by name, which replace those that `declare` gives to its variables.
+    >>> [variable.name for variable in Scaled().build(scene).free_RVs]
+    ['level', 'slope', 'sd']
     """
 
     priors: Priors | None = None

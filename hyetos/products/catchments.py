@@ -28,6 +28,13 @@ def catchment_totals(rain: xr.Dataset, catchments: Any, *, thresholds: Any = ())
         From `read_catchments`, or anything that it reads.
     thresholds
         Depths in mm whose probability of being exceeded is wanted.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> basins = hy.read_catchments({"Upper": shapely.box(8.8, 49.9, 9.2, 50.2)}, crs="EPSG:4326")
+    >>> hy.catchment_totals(rain, basins, thresholds=[5])["catchment_area"].round().item()
+    956.0
     """
     if not isinstance(rain, xr.Dataset) or "precip_mean" not in rain:
         raise InputError("Catchment totals need a prediction. Use fit.predict(members=200).")

@@ -40,7 +40,20 @@ def share_above(members: xr.DataArray, thresholds: Any) -> xr.DataArray:
 
 
 def exceedance(rain: xr.Dataset, thresholds: Any) -> xr.DataArray:
-    """The probability of more rain than each threshold in mm, from the members of `fit.predict(members=...)`."""
+    """The probability of more rain than each threshold in mm, from the members of `fit.predict(members=...)`.
+
+    Parameters
+    ----------
+    rain
+        A prediction with members.
+    thresholds
+        Amounts in mm.
+
+    Examples
+    --------
+    >>> hy.exceedance(rain, [1, 5]).sizes["threshold"]
+    2
+    """
     if not isinstance(rain, xr.Dataset) or "precip" not in rain or "member" not in rain["precip"].dims:
         raise InputError(
             "Exceedance needs a prediction with members. Use fit.predict(members=200) of a Bayesian model."

@@ -52,6 +52,18 @@ def write(data: xr.Dataset | xr.DataArray | pd.DataFrame, path: PathLike) -> lis
 
     A name that ends in .nc gives netCDF. .csv gives a row for each step and place. .tif gives a GeoTIFF with
     a band for each map; with several steps, each gets a file with its time in the name.
+
+    Parameters
+    ----------
+    data
+        What to write.
+    path
+        Its suffix chooses the format.
+
+    Examples
+    --------
+    >>> [path.name for path in hy.write(rain, "rain.nc")]
+    ['rain.nc']
     """
     if isinstance(data, pd.DataFrame):
         check_suffix(path, CSV)

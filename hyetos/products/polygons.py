@@ -37,6 +37,8 @@ def read_catchments(source: Any, *, name: str | None = None, layer: str | None =
 
     Parameters
     ----------
+    source
+        A path, a GeoDataFrame or a mapping.
     name
         The column that names them. By default `name`, `catchment`, `basin` or `id`; else the first column of
         ids, or their numbers from 1, with a note.
@@ -44,6 +46,13 @@ def read_catchments(source: Any, *, name: str | None = None, layer: str | None =
         The layer to read, where the file has several.
     crs
         Their CRS, in place of the one that the file declares.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> basins = hy.read_catchments({"Upper": shapely.box(8.8, 49.9, 9.2, 50.2)}, crs="EPSG:4326")
+    >>> basins.names.tolist()
+    ['Upper']
     """
     if isinstance(source, Polygons):
         return source

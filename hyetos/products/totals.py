@@ -49,6 +49,11 @@ def accumulate[Rain: (xr.Dataset, xr.DataArray)](data: Rain, period: Any, *, lab
     label
         Whether a time marks the ``"start"`` or the ``"end"`` of its period, in the data and in the result. The
         default is what the file states, else the end for steps below a day and the start for longer ones.
+
+    Examples
+    --------
+    >>> hy.accumulate(hours.grids["radar"], "2h+1h").sizes["time"]
+    2
     """
     if not isinstance(data, xr.Dataset | xr.DataArray) or "time" not in data.dims:
         raise InputError(

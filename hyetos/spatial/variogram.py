@@ -29,6 +29,16 @@ class Variogram:
 
     The range is the effective one: ρ is 5% there, or 0 for the spherical family. It is √ratio longer along
     `bearing` (degrees clockwise from north) and √ratio shorter across.
+
+    Parameters
+    ----------
+    family, ratio
+        As `family` and the ratio of `anisotropy` in `OK`.
+
+    Examples
+    --------
+    >>> hy.spatial.Variogram(sill=2.0, range_km=30.0, nugget=0.5).variance
+    2.5
     """
 
     sill: float
@@ -88,6 +98,18 @@ def empirical_variogram(
     `values` is (places,), or (steps, places) to pool the steps; NaN is missing. With a `bearing`, only pairs
     within `tolerance` degrees of it count. With a `threshold`, it is the variogram of the indicator of
     values above it. Bins widen with the lag, since the short lags matter most to kriging.
+
+    Parameters
+    ----------
+    places
+        (places, 2) coordinates in km.
+    bins
+        The number of classes of distance.
+
+    Examples
+    --------
+    >>> km = np.column_stack([scene.gauges["x"], scene.gauges["y"]]) / 1000
+    >>> empirical = hy.spatial.empirical_variogram(km, hours.gauges["precip"].values, bins=6)
     """
     values = np.atleast_2d(np.asarray(values, float))
     if len(places) > _MOST_PLACES:
@@ -124,6 +146,19 @@ def fit_variogram(
 
     `anisotropy` is True to estimate it, or a fixed (ratio, bearing). With either method, "auto" takes the family
     whose fit has the highest restricted likelihood. Values that the drift explains fully get a variance of zero.
+
+    Parameters
+    ----------
+    places
+        (places, 2) coordinates in km.
+    family, method
+        As for `OK`.
+
+    Examples
+    --------
+    >>> km = np.column_stack([scene.gauges["x"], scene.gauges["y"]]) / 1000
+    >>> hy.spatial.fit_variogram(km, scene.gauges["precip"].values[0], family="spherical").family
+    'spherical'
     """
     ratio, bearing = anisotropy if isinstance(anisotropy, tuple) else (1.0, 0.0)
     spacing, extent = network_scales(places)

@@ -102,6 +102,13 @@ def read_gauges(
     -------
     `precip` in mm per step, NaN where missing, over (time, station), or over station alone if there are
     no times. `x` and `y` are east and north in ``attrs["crs"]``, and times are UTC.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> size = Path("gauges.csv").write_text("Nr;Date;Lon;Lat;Rain (in)\\n007;13.07.2018;7,88;51,11;0,5")
+    >>> hy.read_gauges("gauges.csv", columns="station:Nr")["precip"].sel(station="007").item()
+    12.7
     """
     options = Options(
         parse_columns(columns),
@@ -146,6 +153,18 @@ def read_points(source: Any, *, columns: Mapping[str, str] | str | None = None, 
     """Read places to predict at, in the source's order: `x`, `y` and perhaps `elevation` over station.
 
     The source is any that `read_gauges` takes, and needs only coordinates.
+
+    Parameters
+    ----------
+    columns, crs
+        As for `read_gauges`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"name": ["Dam"], "E": [500e3], "N": [5550e3]})
+    >>> hy.read_points(table, columns="x:E,y:N", crs=32632)["station"].item()
+    'Dam'
     """
     points = _read_places(source, Options(parse_columns(columns), parse_crs(crs)))
     if (unplaced := np.isnan(points["x"].values)).any():

@@ -32,6 +32,14 @@ def read_links(source: Any, *, stations: Any = None, **options: Any) -> xr.Datas
     Returns
     -------
     What `read_gauges` does. `x` and `y` are a link's middle; `span_x` and `span_y` lead from end to end.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> ends = {"site_0_lon": 9.0, "site_0_lat": 50.0, "site_1_lon": 9.2, "site_1_lat": 50.0}
+    >>> links = hy.read_links(pd.DataFrame([{"id": "L1", "time": "2000-06-01 12:00", "rain_mm": 1.5} | ends]))
+    >>> links["x"].round(2).item()
+    9.1
     """
     if isinstance(source, xr.Dataset) and {"precip", "span_x", "span_y"} <= set(source.variables):
         return read_gauges(source, **options)

@@ -32,10 +32,22 @@ def read_totals(source: Any, **options: Any) -> xr.Dataset:
     A table may give each reading's own `start` and `end`. Otherwise a station's readings follow each other at its own
     hour: a time of day marks the end of a total, and a plain date the day that starts there, unless `label` differs.
 
+    Parameters
+    ----------
+    source
+        A table, or its file.
+
     Returns
     -------
     `precip` in mm, `time_start`, `time_end` and `gauge`, the position of its station, over total; and the places
     over station.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> reading = {"id": "A", "lon": 9, "lat": 50, "start": "2000-06-01 11:00", "end": "2000-06-01 15:00", "rain": 8}
+    >>> hy.read_totals(pd.DataFrame([reading]))["precip"].item()
+    8.0
     """
     if isinstance(source, xr.Dataset) and "total" in source.dims and "gauge" in source.coords:
         return source

@@ -25,7 +25,12 @@ def has_panel(fit: Fit) -> bool:
 
 
 def plot_model(fit: Fit) -> Figure:
-    """The figure that is the model's own, such as its displacement, knots or directions, at the wettest step."""
+    """The figure that is the model's own, such as its displacement, knots or directions, at the wettest step.
+
+    Examples
+    --------
+    >>> figure = hy.diagnostics.plot_model(fit)
+    """
     if not isinstance(fit, Fit) or not has_panel(fit):
         raise InputError("plot_model needs the fit of a built-in Bayesian model, or of OK, KED or ASOADeK.")
     return plot_variograms(fit) if isinstance(fit.model, OK) else importlib.import_module(str(_module(fit))).panel(fit)

@@ -15,6 +15,18 @@ def report(source: Fit | Comparison, path: PathLike, *, time: Any = None) -> Pat
     """Write the diagnostics of a fit, or the result of `compare`, as one HTML file that needs no network.
 
     A fit's verdict covers all its steps. Its figures show the step at `time`, by default the wettest.
+
+    Parameters
+    ----------
+    source
+        What to report on.
+    path
+        The HTML file.
+
+    Examples
+    --------
+    >>> hy.report(hy.KED().fit(scene), "report.html").name
+    'report.html'
     """
     target = check_writable(path)
     if isinstance(source, Fit):

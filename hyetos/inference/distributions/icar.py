@@ -20,6 +20,8 @@ def ICAR(
 
     Parameters
     ----------
+    name
+        The variable's name.
     lattice
         A two-dimensional boolean mask, whose True cells are numbered row by row, or a `Lattice`. It may be
         disconnected.
@@ -32,6 +34,14 @@ def ICAR(
         A number, or one for each cell. Samplers start there.
     kwargs
         `dims`, `observed`, `initval` and the like, as for any PyMC variable.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     field = hy.inference.ICAR("field", np.ones((4, 5), bool), sigma=pm.HalfNormal("sigma"))
+    >>> field.type.shape
+    (20,)
     """
     graph = lattice if isinstance(lattice, Lattice) else Lattice.of_mask(lattice)
     if level_sd is not None and not 0 < level_sd < np.inf:

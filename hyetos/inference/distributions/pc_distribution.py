@@ -32,8 +32,13 @@ class PCDegreesOfFreedom(Continuous):
 
     The numbers `upper` and `alpha` state that P(ν < upper) = alpha. It is sampled as log(ν − 2).
 
-    >>> with pm.Model():
-    ...     nu = PCDegreesOfFreedom("nu", upper=10, alpha=0.5)
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     nu = hy.inference.PCDegreesOfFreedom("nu", upper=10, alpha=0.5)
+    >>> model.value_vars[0].ndim
+    0
     """
 
     rv_op = _DegreesOfFreedomRV()

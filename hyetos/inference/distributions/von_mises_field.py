@@ -35,6 +35,8 @@ def VonMisesField(name: str, places: Any, gamma: float, *, radius_km: float | No
 
     Parameters
     ----------
+    name
+        The variable's name.
     places
         (n, 2) coordinates in km.
     gamma
@@ -44,6 +46,14 @@ def VonMisesField(name: str, places: Any, gamma: float, *, radius_km: float | No
         places have ten others within it.
     kwargs
         `dims`, `observed`, `initval` and the like, as for any PyMC variable.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     angles = hy.inference.VonMisesField("angles", np.array([[0, 0], [5, 0], [0, 8]]), gamma=2)
+    >>> angles.type.shape
+    (3,)
     """
     if not isinstance(gamma, Real) or not 0 <= gamma < np.inf:
         raise InputError(

@@ -60,21 +60,28 @@ def _count_probabilities(prior: Prior, max_terms: int) -> np.ndarray:
 class Mars:
     """A regression surface whose number of terms is unknown, declared in the current PyMC model.
 
-        with pm.Model():
-            slope = pm.Normal("slope")
-            f = Mars("f", x)
-            pm.Normal("y", f.surface + slope * t, f.variance**0.5, observed=y)
-            idata = pm.sample(step=f.step(y - slope * t))  # NUTS takes the slope
-        f.predict(idata, new_x)
-
     Parameters
     ----------
+    name
+        That of the surface, with which the names of its variables begin.
     predictors
         (places, variables). Each is scaled to 0 to 1, and the surface is held level beyond.
     max_terms, mean_terms
         The number of terms is Poisson(`mean_terms`), up to `max_terms`.
     variance
         The shape and scale of the inverse-gamma prior of `variance`, or None if it is 1, as for a probit latent.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> x = np.linspace(0, 1, 40)[:, None]
+    >>> y = np.abs(x[:, 0] - 0.5) + np.random.default_rng(0).normal(0, 0.05, 40)
+    >>> with pm.Model():
+    ...     f = hy.inference.Mars("f", x)
+    ...     readings = pm.Normal("y", f.surface, f.variance**0.5, observed=y)
+    ...     idata = pm.sample(100, tune=100, chains=1, step=f.step(y), progressbar=False)
+    >>> f.predict(idata, x[:5]).shape
+    (1, 100, 5)
     """
 
     _name: str

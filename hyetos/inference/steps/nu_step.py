@@ -19,8 +19,22 @@ class NuStep(BlockedStep):
     The walk is not symmetric in ν: its Hastings ratio is (ν′ − 2) / (ν − 2). A variable with a transform is walked
     on that scale, which for `PCDegreesOfFreedom` is the same one. PyMC gives the other variables to NUTS.
 
-    >>> with model:
-    ...     idata = pm.sample(step=NuStep([model["nu"]]))
+    Parameters
+    ----------
+    vars
+        The variables to update.
+    model, rng, compile_kwargs
+        As for PyMC's step methods.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     nu = hy.inference.PCDegreesOfFreedom("nu", upper=10, alpha=0.5)
+    ...     errors = pm.StudentT("errors", nu, observed=[0.1, -0.4, 6.0])
+    ...     idata = pm.sample(100, tune=100, chains=1, step=hy.inference.NuStep([nu]), progressbar=False)
+    >>> bool(idata["posterior"]["nu"].min() > 2)
+    True
     """
 
     name = "hyetos_nu"

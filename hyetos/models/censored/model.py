@@ -43,6 +43,11 @@ class CensoredField(DriftModel, BayesianModel):
         Above 40 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
     priors
         Distributions by name, which replace the default priors.
+
+    Examples
+    --------
+    >>> fit = hy.CensoredField(elevation=False).fit(scene, seed=1)
+    >>> broken = fit.idata["posterior"]["suspect"].mean(["chain", "draw"]) > 0.5
     """
 
     elevation: bool | None = None

@@ -35,6 +35,10 @@ class ASOADeK(OK):
         The smoothing of the DEM before its aspect is taken.
     flat_slope
         The slope in degrees below which the aspect term fades out.
+
+    Examples
+    --------
+    >>> maps = hy.ASOADeK(scale_km=15).fit(scene).predict()
     """
 
     scale_km: NonNegative = 10.0

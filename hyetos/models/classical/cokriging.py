@@ -29,6 +29,10 @@ class CoKriging(Blend):
         Whether elevation counts in distances; by default, when the scene has a DEM.
     family, method, neighbours
         As for `OK`.
+
+    Examples
+    --------
+    >>> maps = hy.CoKriging(grid="radar").fit(scene).predict()
     """
 
     family: VariogramFamily | Literal["auto"] = "exponential"

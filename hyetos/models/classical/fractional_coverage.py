@@ -44,6 +44,10 @@ class SOE(Model):
         ρ_I and ρ_R, each as (correlation at zero lag, effective range in km); by default estimated.
     correlograms_from
         What they are estimated from, over all steps: "gauges", or the name of a grid.
+
+    Examples
+    --------
+    >>> maps = hy.SOE(neighbours=10).fit(hours).predict()
     """
 
     neighbours: Neighbours = 15
@@ -109,6 +113,10 @@ class DOE(SOE):
         E[Z₀ | z] = Pr[Z₀ > 0 | z] · E[Z₀ | z, Z₀ > 0]
 
     It takes the settings of `SOE`.
+
+    Examples
+    --------
+    >>> maps = hy.DOE(neighbours=10).fit(hours).predict()
     """
 
     _double = True

@@ -13,7 +13,12 @@ from hyetos.spatial.inverse_distance import inverse_distance_means
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class IDW(Model):
-    """The mean of all gauges, weighted by distance^−`power` (Waken 2016, equation 2.1). It uses no grid."""
+    """The mean of all gauges, weighted by distance^−`power` (Waken 2016, equation 2.1). It uses no grid.
+
+    Examples
+    --------
+    >>> maps = hy.IDW(power=3).fit(scene).predict()
+    """
 
     power: Positive = 2.0
 

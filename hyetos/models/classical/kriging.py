@@ -46,6 +46,10 @@ class OK(Model):
         The number of nearest gauges behind each estimate; by default all.
     sill, range_km, nugget
         A variogram to use and not fit: partial sill and nugget in mm², and the effective range.
+
+    Examples
+    --------
+    >>> maps = hy.OK(sill=4, range_km=30, nugget=0.1).fit(scene).predict()
     """
 
     family: VariogramFamily | Literal["auto"] = "exponential"
@@ -114,6 +118,10 @@ class KED(DriftModel, OK):
 
     It takes the settings of `OK`, and its variogram is that of the residuals. `elevation` says whether
     elevation is a drift; by default it is when the scene has a DEM.
+
+    Examples
+    --------
+    >>> maps = hy.KED(family="spherical", elevation=False).fit(scene).predict()
     """
 
     elevation: bool | None = None

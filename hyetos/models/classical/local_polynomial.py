@@ -42,6 +42,10 @@ class LocalPolynomial(Blend):
         K.
     subsets
         "paired" keeps east and north together. "all" tries every subset of the covariates, as the thesis does.
+
+    Examples
+    --------
+    >>> maps = hy.LocalPolynomial(order=1).fit(scene).predict()
     """
 
     order: Annotated[int, Field(ge=0, le=2)] | None = None

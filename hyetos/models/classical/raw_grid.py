@@ -12,7 +12,12 @@ from hyetos.inference.sampling import Groups, Sampling
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class RawGrid(Model):
-    """The nearest cell of one grid (by default the first), missing where the grid is. Gauges play no part."""
+    """The nearest cell of one grid (by default the first), missing where the grid is. Gauges play no part.
+
+    Examples
+    --------
+    >>> maps = hy.RawGrid(grid="radar").fit(scene).predict()
+    """
 
     grid: str | None = None
 

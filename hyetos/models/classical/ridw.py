@@ -42,6 +42,10 @@ class RIDW(DriftModel):
         How fast the weights fall with distance.
     elevation
         Whether elevation is a covariate; by default, when the scene has a DEM.
+
+    Examples
+    --------
+    >>> maps = hy.RIDW(elevation=False).fit(scene).predict()
     """
 
     power: Positive = 2.0
@@ -115,10 +119,16 @@ class DRIDW(RIDW):
 
     Parameters
     ----------
+    power, elevation
+        As for `RIDW`.
     angle
         The axis θ, in degrees clockwise from north, such as the wind's. By default it is tuned.
     ratio
         γ: distances along the axis count this many times less. By default it is tuned.
+
+    Examples
+    --------
+    >>> maps = hy.DRIDW(angle=45, ratio=2).fit(scene).predict()
     """
 
     angle: Finite | None = None
@@ -143,10 +153,16 @@ class STRIDW(RIDW):
     ----------
     power
         The root halves it: 4 gives RIDW's inverse squares in space, and 2 is the thesis's.
+    elevation
+        As for `RIDW`.
     window
         The number of steps that are pooled, the current one included.
     theta
         θ. By default it is tuned at each step.
+
+    Examples
+    --------
+    >>> maps = hy.STRIDW(window=2, theta=0.5).fit(hours).predict()
     """
 
     power: Positive = 4.0

@@ -42,6 +42,10 @@ class SeriesBlend(Blend):
         The share of a season's steps that a station needs for a factor.
     factor_limits
         A station's factor outside these is discarded.
+
+    Examples
+    --------
+    >>> maps = hy.SeriesBlend(season="all").fit(hours).predict()
     """
 
     season: Literal["month", "pentad", "all"] = "month"

@@ -57,6 +57,10 @@ class RobustFusion(BayesianModel):
         "local", or as "published"; see `published`.
     priors
         Distributions by name, which replace some of those of the form.
+
+    Examples
+    --------
+    >>> maps = hy.RobustFusion(errors="TT", input="raw", cell_km=10).fit(scene, seed=1).predict()
     """
 
     errors: Literal["NN", "NT", "TN", "TT"] = "NT"

@@ -44,6 +44,11 @@ class KrigingBlend(DriftModel, BayesianModel):
         "scaled" to the data, or as "published"; or distributions by name, which replace some of the scaled ones.
     neighbours
         Above 500 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
+
+    Examples
+    --------
+    >>> model = hy.KrigingBlend(priors={"range_km": {"family": "LogNormal", "mu": 3.5, "sigma": 0.3}})
+    >>> maps = model.fit(scene, seed=1).predict()
     """
 
     transform: Scale = "sqrt"

@@ -57,6 +57,11 @@ class MoistureFlux(BayesianModel):
     prediction
         "bayes" averages over the posterior. "kriging" is the thesis's (2.14), at the posterior means: `precip_mean` is
         then the kriged logarithm turned back into mm, and the intervals leave out the parameters' uncertainty.
+
+    Examples
+    --------
+    >>> mountains = hy.datasets.simulate_mountain_rain(gauges=30, cells=30).scene
+    >>> maps = hy.MoistureFlux(gamma=3).fit(mountains, seed=1).predict()
     """
 
     gamma: Annotated[float, Field(ge=0, le=1e6)] = 2.0

@@ -68,6 +68,11 @@ class SatelliteMerger(BayesianModel):
     priors
         "scaled" to the data, or as "published": vague, with one noise variance and no a or g; or distributions by
         name, which replace some of the scaled ones.
+
+    Examples
+    --------
+    >>> swaths = hy.datasets.simulate_swaths(rows=10, columns=15).scene
+    >>> maps = hy.SatelliteMerger(reference="tmi", pp_knots=12).fit(swaths, seed=1).predict()
     """
 
     reference: str | None = None

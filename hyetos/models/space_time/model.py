@@ -49,6 +49,11 @@ class SpaceTimeField(BayesianModel):
         As for `CensoredField`.
     priors
         Distributions by name, which replace the default priors.
+
+    Examples
+    --------
+    >>> histories = hy.SpaceTimeField().fit(hours, seed=1).predict(members=20)
+    >>> storm = hy.accumulate(histories, "all")
     """
 
     elevation: bool | None = None

@@ -22,6 +22,11 @@ def gauge_health(source: Fit | xr.Dataset | str | Path) -> pd.DataFrame:
     `source` is a fit of `SpaceTimeField`, or what `merge` wrote with that model, as a data set or a path. Each row has
     the `station`, the `fault`, the times of its first and last reading (`start`, `end`), and the number of `readings`
     that the model left out. A record with under 20 steps, 6 gauges or 100 wet readings is not judged.
+
+    Examples
+    --------
+    >>> hy.gauge_health(hy.SpaceTimeField().fit(hours, seed=1)).columns.tolist()
+    ['station', 'fault', 'start', 'end', 'readings']
     """
     if isinstance(source, Fit):
         attrs = source.provenance() | health_attrs(source.estimates[0].groups)

@@ -45,6 +45,10 @@ class VaryingBias(BayesianModel):
         T: "sqrt", under which rain is multiplied by β², or "identity".
     priors
         Distributions by name, which replace some of the defaults.
+
+    Examples
+    --------
+    >>> maps = hy.VaryingBias().fit(hours, seed=1).predict(time=hours.times[-1])
     """
 
     grid: str | None = None

@@ -77,6 +77,12 @@ def read_grid(
     -------
     An array over (time, y, x) or (y, x), with ascending cell centres in ``attrs["crs"]``. Rain is in mm
     per step, NaN where missing; other quantities keep their units.
+
+    Examples
+    --------
+    >>> files = hy.write(rain, "rain.nc")
+    >>> hy.read_grid("rain.nc", variable="precip_sd").dims
+    ('time', 'y', 'x')
     """
     options = Options(
         crs=parse_crs(crs),
