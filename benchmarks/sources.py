@@ -17,6 +17,8 @@ from hyetos.data.sources import along_links, link_lengths
 from hyetos.diagnostics.folds import make_folds
 
 SHOWN = ["n", "rmse", "crps", "cover90", "bias_percent"]
+FLAGS = ["faulty_zero", "high_influx", "station_outlier"]
+LIMA_DAYS = slice("2015-01-26 13:00", "2015-02-09 12:00")
 # The gauges' folder, whether there is a radar, and the fewest wet gauges of a scored step.
 LINK_SETS = {
     "openmrg_2015-07-25": ("links/openmrg_2015-07-25", True, 5),
@@ -36,11 +38,14 @@ def wet_times(scene, fewest, every=1):
 
 
 def with_and_without(model, scene, folds, times):
-    rows = {}
+    rows, crps = {}, []
     for label, given in {"without": scene.replace(sources={}), "with": scene}.items():
         seconds, result = timed(lambda given=given: hy.cross_validate(model, given, folds, time=times))
         rows[label] = dict(result.scores[SHOWN]) | {"CPU s": seconds}
-    print(pd.DataFrame(rows).T.round(4), flush=True)
+        crps.append(result.predictions.groupby("time")["crps"].sum())
+    print(pd.DataFrame(rows).T.round(4))
+    change = (crps[1] - crps[0]) / crps[0].mean()
+    print(f"CRPS {change.mean():+.1%} ± {change.sem():.1%}, by the spread over the steps", flush=True)
 
 
 def mergeplg_map(method, step):
@@ -115,7 +120,53 @@ def personal(model, name, every):
     with_and_without(model, scene, folds, wet_times(scene, 5, every))
 
 
-JOBS = {job.__name__: job for job in (links, mergeplg_accuracy, speed, personal)}
+def flags(model, name, every):
+    """Our distrust against the published PWSQC flags, over the hours that both judged."""
+    scene, (held,) = amsterdam()
+    scene = scene.sel(station=np.setdiff1d(scene.gauges["station"], held))
+    rows = hy.diagnostics.distrust(model.fit(scene, seed=0, **model.fold_defaults)).set_index(["station", "time"])
+    published = xr.load_dataset(DATA / "personal" / "amsterdam_2017-09" / "pwsqc_flags.nc")
+    published = published.rename(id="station").to_dataframe(["station", "time"])
+    rows = rows.join(published[FLAGS], how="inner")
+    # A zero can be wrong only where it rains.
+    rows = rows[rows.index.get_level_values("time").isin(wet_times(amsterdam()[0], 15))]
+    table = {}
+    for flag, part in {flag: rows[rows[flag] >= 0] for flag in FLAGS}.items():
+        part = part[part["precip"] == 0] if flag == "faulty_zero" else part
+        theirs, ours = part[flag] == 1, part["probability"] > 0.5
+        ranks = part["probability"].rank(pct=True)
+        table[flag] = {
+            "hours": len(part),
+            "flagged": theirs.sum(),
+            "distrusted": ours.sum(),
+            "both": (theirs & ours).sum(),
+            "AUC": 0.5 + ranks[theirs].mean() - ranks[~theirs].mean(),
+        }
+    print(pd.DataFrame(table).T.round(2))
+
+
+def daily_totals(gauges, hour):
+    """Rows of the complete days that end at this hour."""
+    days = gauges["precip"].to_pandas().resample("24h", offset=f"{hour}h", closed="right", label="right")
+    rows = days.sum(min_count=24).rename_axis(index="end").stack().dropna().rename("precip").reset_index()
+    places = pd.DataFrame({"lon": gauges["x"].to_series(), "lat": gauges["y"].to_series()})
+    return rows.assign(start=rows["end"] - pd.Timedelta(days=1)).join(places, on="station")
+
+
+def totals(model, name, every):
+    """OpenRainER: a fifth of the gauges is held out, and three in four of the others are read daily at 06 UTC."""
+    if name == "lima":
+        hourly = hy.read_gauges(DATA / "lima_2014" / "gauges_hourly.csv").sel(time=LIMA_DAYS)
+        scene = hy.Scene(hourly, totals=hy.read_totals(DATA / "lima_2014" / "gauges.csv", shift="12h"))
+        return with_and_without(hy.SpaceTimeField(), scene, 3, wet_times(scene, 3, every))
+    whole = hy.Scene(DATA / "openrainer_gauges_2022-08" / "gauges.csv")
+    number, times = np.arange(whole.readings.shape[1]), wet_times(whole, 30, every)
+    held, daily = number % 5 == 0, number % 5 > 1
+    scene = hy.Scene(whole.gauges.isel(station=~daily), totals=daily_totals(whole.gauges.isel(station=daily), 6))
+    return with_and_without(hy.SpaceTimeField(), scene, [list(whole.gauges["station"].values[held])], times)
+
+
+JOBS = {job.__name__: job for job in (links, mergeplg_accuracy, speed, personal, flags, totals)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

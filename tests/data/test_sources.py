@@ -1,5 +1,7 @@
 """Links, personal stations and totals, from their files to a saved fit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,8 +134,8 @@ def test_sources_follow_the_steps_and_a_saved_fit(tmp_path):
     assert fingerprint.step_digest(other.step(0)) != fingerprint.step_digest(scene.step(0))
 
 
-@pytest.mark.filterwarnings("always::hyetos.DataWarning")
 def test_the_command_line_takes_them_and_keeps_their_files(tmp_path, monkeypatch, capsys):
+    warnings.simplefilter("always", hy.DataWarning)  # a mark would yield to the module's
     monkeypatch.chdir(tmp_path)
     gauges().to_csv("gauges.csv", index=False)
     gauges("P").to_csv("personal.csv", index=False)
