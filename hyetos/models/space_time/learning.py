@@ -22,7 +22,7 @@ BLOCK_STEPS, LEAD_IN, LEAD_OUT = 32, 2, 1
 MARGIN = LEAD_IN + 1  # the steps beside a block that are read for it
 _LEARNING_BLOCK, _LEARNING_SITES, _LEARNING_STEPS = 6, 6000, (24, 96)
 _MOST_SITE_STEPS = 60_000
-_FOLLOWING_TUNE, _THINNING = 30, 2
+_FOLLOWING_TUNE = 30
 
 
 def designs_of(record: Record, steps: Iterable[int]) -> Iterator[StepDesign]:
@@ -46,7 +46,7 @@ def problems_of(
     return problems, coords | {"time": pd.DatetimeIndex(stamps).values}
 
 
-def kernel_of(record: Record, problems: list[StepProblem], thinning: int = 1) -> RecordKernel:
+def kernel_of(record: Record, problems: list[StepProblem]) -> RecordKernel:
     priors, count = record.model.priors_for_kernel(record.figures), problems[0].problem.prior_sd.size
     shapes = {
         "offset": (problems[0].harmonics.size, count),
@@ -55,7 +55,7 @@ def kernel_of(record: Record, problems: list[StepProblem], thinning: int = 1) ->
         "pattern_sd": (2, 2),
     }
     parameters = [Parameter.of(name, priors[name], shape) for name, shape in shapes.items()]
-    return RecordKernel(problems, Pooled(parameters, *record.pattern_spectrum), thinning)
+    return RecordKernel(problems, Pooled(parameters, *record.pattern_spectrum))
 
 
 def learning_steps(record: Record) -> np.ndarray:
@@ -81,7 +81,7 @@ def learn(record: Record, sampling: Sampling) -> Groups:
         problems, coords = problems_of(record, islice(designs_of(record, range(record.stamps.size)), steps.size))
     if not problems:
         raise InputError("No step with rain has both gauges and grids at them. Choose the model 'censored'.")
-    groups = sample_kernel(kernel_of(record, problems, _THINNING), sampling, DIMS, coords)
+    groups = sample_kernel(kernel_of(record, problems), sampling, DIMS, coords)
     if steps.size < record.stamps.size:
         groups["posterior"] = groups["posterior"].drop_dims("time")
     return groups | {"record": record.facts}

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,14 @@ from hyetos.models.censored.sampler import moves
 from hyetos.models.censored.sampler.density import refresh
 from hyetos.models.censored.sampler.kernel import draw_errors, first_chain
 from hyetos.models.censored.sampler.problem import AMPLITUDE, ERROR_SCALE, NUGGET, TREND, Problem, allocate, alone
+from hyetos.models.censored.sampler.trend import sd_index
 from hyetos.models.censored.sampler.tuning import checkpoints, first_tuning, refitted
 from hyetos.models.space_time.sampler import steps as compiled
 from hyetos.models.space_time.sampler.pooled import Pooled
 from hyetos.models.space_time.sampler.sources import SourceMoves, StepSources
 from hyetos.models.space_time.sampler.steps import Shared, Step
 
-_SETTLING, _LEAPFROGS, _TARGET_ACCEPTANCE = 6, 5, 0.75
+_SETTLING, _LEAPFROGS, _DURATION, _TARGET_ACCEPTANCE = 6, 16, 6.0, 0.75
 
 
 class StepProblem(NamedTuple):
@@ -43,6 +43,9 @@ class RecordChain:
         self.fields, self.thetas = np.zeros((count + 1, size)), np.empty((count, parameters))
         self._rows, self.figures = np.empty((count, moves.RECORDED, size)), np.empty((count, 3))
         self._stations = np.argsort([step.order for step in self.steps], axis=1)
+        self._centres, self._widths, self._harmonics = (
+            np.array([getattr(step, name) for step in self.steps]) for name in ("centre", "width", "harmonics")
+        )
         self.visits: list[np.ndarray] = []
         self.log_step, self.accepted = np.log(0.2), 0.0
         self.information, self.gradients = np.zeros(()), list[np.ndarray]()
@@ -94,7 +97,7 @@ class RecordChain:
             self.gradients.append(rows.sum(axis=0) - (point - mean) / sd**2)
         momentum, size = rng.standard_normal(point.size), np.exp(self.log_step) * rng.uniform(0.7, 1.2)
         energy, gained = momentum @ momentum / 2 - value, 0.0 if np.isfinite(value) else -np.inf
-        for _ in range(min(int(1.5 / size) + 1, _LEAPFROGS)):
+        for _ in range(min(int(_DURATION / size) + 1, _LEAPFROGS)):
             if gained > -100:
                 point = point + size * factor @ (momentum + size / 2 * gradient)
                 before, (value, gradient, _) = gradient, evaluate(point, True)
@@ -110,14 +113,28 @@ class RecordChain:
                 step.chain.theta[:], step.chain.errors[:] = theta, errors
             compiled.settle(self.listed, self.shared(), True)
 
+    def move_levels(self, pooled: Pooled) -> None:
+        """The patterns' levels trade against the steps' intercepts and sds, along ridges too narrow for the others."""
+        sd, thetas = sd_index(self.steps[0].problem), np.array([step.chain.theta for step in self.steps])
+        loadings, scores = thetas[:, sd + len(self.steps[0].problem.fixed_terms)], self._scores(thetas)
+        for kind, (entry, weights) in enumerate([(sd + 1, loadings), (sd, np.ones(len(thetas)))]):
+            slopes = weights / self._widths[:, entry]
+            self.pooled, rise = pooled.with_level(
+                self.pooled, kind, entry, scores[:, entry], slopes, self._harmonics, self.rng
+            )
+            for step, weight in zip(self.steps, weights, strict=True):
+                step.chain.theta[entry] -= rise * weight
+
+    def _scores(self, thetas: np.ndarray) -> np.ndarray:
+        return (thetas - self._centres) / self._widths
+
     def sweep(self, pooled: Pooled, factor: np.ndarray, tuning: bool) -> tuple[State, Stats]:
         if not tuning or len(self.visits) >= _SETTLING:
             self.move_pooled(pooled, factor, tuning * 2.5 / np.sqrt(len(self.visits) + 8))
+            self.move_levels(pooled)
         draw = self.move_steps(tuning)
         if not tuning or len(self.visits) >= _SETTLING:
-            scores = np.array([(step.chain.theta - step.centre) / step.width for step in self.steps])
-            harmonics = np.array([step.harmonics for step in self.steps])
-            self.pooled = pooled.given_values(self.pooled, scores, harmonics, self.rng)
+            self.pooled = pooled.given_values(self.pooled, self._scores(self.thetas), self._harmonics, self.rng)
         return self.pooled | self.sources.lasting | draw, {
             "accepted": self.figures[:, 1].mean(),
             "pooled_accepted": self.accepted,
@@ -169,12 +186,12 @@ def _retune_steps(chains: Sequence[RecordChain]) -> None:
 
 
 class RecordKernel(Kernel):
-    """All steps and what they share. A draw is kept every `thinning` sweeps."""
+    """All steps and what they share."""
 
     stat_names = ("accepted", "pooled_accepted", "pooled_step")
 
-    def __init__(self, problems: list[StepProblem], pooled: Pooled, thinning: int = 1) -> None:
-        self._problems, self._pooled, self._thinning = problems, pooled, thinning
+    def __init__(self, problems: list[StepProblem], pooled: Pooled) -> None:
+        self._problems, self._pooled = problems, pooled
         self._factor = np.diag(pooled.prior[1]) / np.sqrt(1 + len(problems))
 
     def _first_chain(self, rng: np.random.Generator) -> RecordChain:
@@ -211,8 +228,8 @@ class RecordKernel(Kernel):
                 chain.sweep(self._pooled, self._factor, True)
 
         def sample(chain: RecordChain) -> tuple[Trace, Trace]:
-            sweeps = (chain.sweep(self._pooled, self._factor, False) for _ in range(draws * self._thinning))
-            states, stats = zip(*islice(sweeps, self._thinning - 1, None, self._thinning), strict=True)
+            sweeps = (chain.sweep(self._pooled, self._factor, False) for _ in range(draws))
+            states, stats = zip(*sweeps, strict=True)
             return stack(states), stack(stats)
 
         for stop in checkpoints(tune - 8):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -25,7 +26,7 @@ class Pooled:
     spectrum: np.ndarray
     vectors: np.ndarray
 
-    @property
+    @cached_property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         means, sds = ([np.ravel(getattr(p, part)) for p in self.parameters] for part in ("mean", "sd"))
         return np.concatenate([*means, np.zeros(2 * self.spectrum.size)]), np.concatenate(
@@ -96,6 +97,34 @@ class Pooled:
         }
         return state | moved | {"offset": np.ascontiguousarray(offsets)}
 
+    def with_level(
+        self, state: State, kind: int, entry: int, scores: np.ndarray, slopes: np.ndarray, harmonics: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[State, float]:  # fmt: skip
+        """Raise a pattern everywhere, while an `entry` of each step's θ falls as far, so that no reading notices.
+
+        `scores` are that entry's, and `slopes` how far they fall for each unit. The offset falls by their mean.
+        """
+        prior, offset, pattern = self.parameters[0], state["offset"].copy(), state["pattern"].copy()
+        widths, scatter = self._pattern_sds(state["pattern_sd"])[kind], state["scatter"][entry]
+        # Independent standard normals, each a linear function of the rise.
+        now = (
+            pattern[kind] @ self.vectors / widths,
+            (scores - harmonics @ offset[:, entry]) / scatter,
+            [(offset - prior.mean)[0, entry] / prior.sd[0, entry]],
+        )
+        change = np.concatenate(
+            [
+                self.vectors.sum(axis=0) / widths,
+                (slopes.mean() - slopes) / scatter,
+                [-slopes.mean() / prior.sd[0, entry]],
+            ]
+        )
+        rise = rng.normal(-(np.concatenate(now) @ change) / (change @ change), (change @ change) ** -0.5)
+        pattern[kind] += rise
+        offset[0, entry] -= rise * slopes.mean()
+        return state | {"offset": offset, "pattern": pattern}, rise
+
     def factor(self, information: np.ndarray, gradients: np.ndarray, steps: int) -> np.ndarray:
         """A root of the vector's covariance, from the mean outer product of the steps' slopes.
 
@@ -109,7 +138,7 @@ class Pooled:
         # Of the patterns' sds, and then of their scores.
         scale[last.start - 4 :] = np.sqrt(np.append(ratio.repeat(2), ratio.repeat(self.spectrum.size)))
         information = information * np.outer(scale, scale)
-        precision = information + np.diag((1 - trust) * np.diag(information) + prior)
+        precision = information + np.diag(0.3 * (1 - trust) * np.diag(information) + prior)
         return solve_triangular(cholesky(precision), np.eye(len(precision)))
 
 
