@@ -14,6 +14,7 @@ from hyetos.spatial.covariance import Correlation
 from hyetos.spatial.spectral import WaveField
 
 SIMULATED_CRS = pyproj.CRS.from_epsg(32632).to_wkt()
+_SHOWERS, _LIFETIME_HOURS = Correlation(45, "matern32", 2.0, 50.0), 4.0
 
 
 class Simulation(NamedTuple):
@@ -23,7 +24,22 @@ class Simulation(NamedTuple):
     truth: xr.DataArray
 
 
-def simulate_storm(seed: int = 0, *, gauges: int = 80, cells: int = 100, steps: int = 1) -> Simulation:
+def _moving_showers(
+    east: np.ndarray, north: np.ndarray, speed: float, steps: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each hour adds a field that then drifts with the wind and fades."""
+    hours, kept = np.arange(steps), np.exp(-1 / _LIFETIME_HOURS)
+    upwind = (east - speed * hours[:, None, None]).ravel()
+    waves, showers = WaveField(np.column_stack([upwind, np.tile(north.ravel(), steps)])), np.zeros((steps, *east.shape))
+    for born in hours:
+        weights = (hours >= born) * kept ** np.abs(hours - born) * (np.sqrt(1 - kept**2) if born else 1)
+        showers += weights[:, None, None] * waves.draw(_SHOWERS, rng).reshape(showers.shape)
+    return showers
+
+
+def simulate_storm(
+    seed: int = 0, *, gauges: int = 80, cells: int = 100, steps: int = 1, speed: float | None = None
+) -> Simulation:
     """Hourly showers over 100 km × 100 km, seen by gauges and by a radar, above a made-up terrain.
 
     The radar reads too little, by a factor that varies in space; it is blurred, noisy and 2 km off.
@@ -35,6 +51,8 @@ def simulate_storm(seed: int = 0, *, gauges: int = 80, cells: int = 100, steps: 
         The number of gauges, and of cells along each side.
     steps
         The number of hours.
+    speed
+        In km/h: the showers drift east, and last some hours. By default each hour has new ones.
 
     Examples
     --------
@@ -53,9 +71,10 @@ def simulate_storm(seed: int = 0, *, gauges: int = 80, cells: int = 100, steps: 
 
     terrain = 600 + 200 * field(Correlation(60, "matern52"))
     bias = 0.65 * np.exp(0.25 * field(Correlation(80, "matern32")))
+    moving = None if speed is None else _moving_showers(east, north, speed, steps, rng)
     truth, radar = np.empty((2, steps, cells, cells))
     for step in range(steps):
-        showers = field(Correlation(45, "matern32", 2.0, 50.0)) + 0.25 * field(Correlation(12))
+        showers = (field(_SHOWERS) if moving is None else moving[step]) + 0.25 * field(Correlation(12))
         truth[step] = np.maximum(0.5 + 1.2 * (showers - showers.mean()), 0) ** 2
         seen = gaussian_filter(shift(truth[step], (1.5 / cell_km, 1.3 / cell_km), order=1, mode="nearest"), 1 / cell_km)
         radar[step] = np.round(seen * bias * np.exp(0.25 * field(Correlation(15))), 2)
