@@ -155,7 +155,7 @@ def cell_size_km(grid: xr.DataArray, plane: Plane) -> tuple[float, float]:
     """Height and width of the grid's middle cell."""
     rows, columns = grid.sizes["y"], grid.sizes["x"]
     row, column = max(rows // 2 - 1, 0), max(columns // 2 - 1, 0)
-    corner = Sites.of_grid(grid.isel(y=slice(row, row + 2), x=slice(column, column + 2)), plane)
-    xy = corner.xy.reshape(min(rows, 2), min(columns, 2), 2)
+    x, y = np.meshgrid(grid.indexes["x"][column : column + 2], grid.indexes["y"][row : row + 2])
+    xy = Sites(x.ravel(), y.ravel(), grid.attrs["crs"], plane).xy.reshape(min(rows, 2), min(columns, 2), 2)
     height, width = float(np.hypot(*(xy[-1, 0] - xy[0, 0]))), float(np.hypot(*(xy[0, -1] - xy[0, 0])))
     return height or width or 1.0, width or height or 1.0

@@ -18,7 +18,7 @@ from hyetos.diagnostics.leave_one_out import loo
 from hyetos.display import html_summary
 from hyetos.errors import InputError
 from hyetos.fitting.fit import Fit
-from hyetos.fitting.labelling import join_steps, step_dataset
+from hyetos.fitting.labelling import at_steps, step_dataset
 from hyetos.fitting.prediction import Prediction, checked_levels
 from hyetos.inference.sampling import spread_indices
 
@@ -58,11 +58,9 @@ class Stack:
             step_dataset(self._mixture(target.sites, step, members, seed, levels), target, None, levels)
             for step in steps.tolist()
         ]
-        if scene.times is not None:
-            maps = [rain.expand_dims(time=scene.times[[step]]) for rain, step in zip(maps, steps, strict=True)]
         parts = {label: fit.model.to_record() | {"weight": self.weights[label]} for label, fit in self.fits.items()}
         made = {"model": "stack", "settings": json.dumps(parts), "seed": seed, "hyetos_version": hyetos.__version__}
-        return join_steps(maps).assign_attrs(made)
+        return at_steps(maps, scene, steps).assign_attrs(made)
 
     def _mixture(self, sites: Sites, step: int, members: int, seed: int, levels: np.ndarray) -> Prediction:
         weights = self.weights[self.weights > _NEGLIGIBLE]

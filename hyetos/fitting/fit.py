@@ -21,7 +21,7 @@ from hyetos.errors import ConvergenceWarning, DataWarning, InputError
 from hyetos.fitting.estimate import Estimate, derive_seed
 from hyetos.fitting.gaps import describe_step, sources_note, warn_of_unseen_storm
 from hyetos.fitting.groups import all_groups
-from hyetos.fitting.labelling import at_step, join_steps, step_dataset
+from hyetos.fitting.labelling import at_steps, step_dataset
 from hyetos.fitting.prediction import QUANTILES, Prediction, Request, checked_levels
 from hyetos.fitting.saving import save
 from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, LONGER_RUNS
@@ -132,7 +132,7 @@ class Fit:
         limits.check_result(len(target.sites), steps.size, members)
         seed = self.seed if seed is None else self.model.sampling_options(seed=seed).seed
         shown = track(steps.tolist(), "Predicting", self.sampling.progressbar)
-        rain = join_steps([self.step_dataset(target, step, members, seed, levels) for step in shown])
+        rain = at_steps([self._untimed(target, step, members, seed, levels) for step in shown], self.scene, steps)
         rain.encoding |= as_record([*self.scene.files, *target.files])
         return rain
 
@@ -151,6 +151,9 @@ class Fit:
     def step_dataset(
         self, target: Target, step: int, members: int, seed: int, levels: np.ndarray = QUANTILES
     ) -> xr.Dataset:
+        return at_steps([self._untimed(target, step, members, seed, levels)], self.scene, [step])
+
+    def _untimed(self, target: Target, step: int, members: int, seed: int, levels: np.ndarray) -> xr.Dataset:
         prediction = self.predict_step(target.sites, step, members, seed, levels=levels)
         if members and prediction.members is None:
             warnings.warn(
@@ -160,7 +163,7 @@ class Fit:
             )
         rain = step_dataset(prediction, target, self.estimate_at(step).convergence if self._sampled else None, levels)
         rain.attrs |= self.provenance() | {"seed": seed}
-        return at_step(rain, self.scene, step)
+        return rain
 
     @property
     def _sampled(self) -> bool:

@@ -47,21 +47,18 @@ def step_dataset(
         "precip": (prediction.members, "mm", "joint draw of precipitation", "member", members),
     }
     outputs = {name: Extra(*parts) for name, parts in standard.items() if parts[0] is not None}
-    rain = target.template.copy()
+    variables: dict[str, Any] = {}
+    labels, mapped = {}, {"grid_mapping": "crs"} if "crs" in target.template.coords else {}
     for name, output in (outputs | prediction.extras).items():
         leading = () if output.dim is None else (output.dim,)
         values = np.asarray(output.values, np.float32).reshape(*output.values.shape[:-1], *target.shape)
-        attrs = {"units": output.units, "long_name": output.long_name}
-        if "crs" in rain.coords:
-            attrs["grid_mapping"] = "crs"
-        rain[name] = ((*leading, *target.dims), values, attrs)
-        if output.dim is not None:
-            rain.coords[output.dim] = output.labels
-    rain["precip_mean"].attrs["standard_name"] = "lwe_thickness_of_precipitation_amount"
-    if convergence is not None:
-        for name, value in asdict(convergence).items():
-            rain[name] = ((), value, {"long_name": _CONVERGENCE_NAMES[name], "units": "1"})
-    return rain.assign_attrs(PREDICTION_ATTRS)
+        attrs = {"units": output.units, "long_name": output.long_name} | mapped
+        variables[name] = ((*leading, *target.dims), values, attrs)
+        labels |= dict.fromkeys(leading, output.labels)
+    variables["precip_mean"][2]["standard_name"] = "lwe_thickness_of_precipitation_amount"
+    for name, value in asdict(convergence).items() if convergence else ():
+        variables[name] = ((), value, {"long_name": _CONVERGENCE_NAMES[name], "units": "1"})
+    return target.template.assign(variables).assign_coords(labels).assign_attrs(PREDICTION_ATTRS)
 
 
 def time_coords(scene: Scene, steps: Any) -> xr.Dataset:
@@ -72,14 +69,11 @@ def time_coords(scene: Scene, steps: Any) -> xr.Dataset:
     return with_intervals(xr.Dataset(coords={"time": scene.times[steps]}), known and known.take(steps))
 
 
-def at_step(rain: xr.Dataset, scene: Scene, step: int) -> xr.Dataset:
-    """One step's maps on the time axis that it has in the scene."""
-    timed = rain if scene.times is None else rain.expand_dims("time").assign_coords(time_coords(scene, [step]).coords)
-    return cf.described(timed)
-
-
-def join_steps(steps: list[xr.Dataset]) -> xr.Dataset:
-    """Steps along `time`. An output that some steps lack is missing there."""
-    if len(steps) == 1:
-        return steps[0]
-    return xr.concat(steps, "time", data_vars="all", coords="minimal", compat="override", join="outer")
+def at_steps(maps: list[xr.Dataset], scene: Scene, steps: Any) -> xr.Dataset:
+    """The maps of some steps, on the time axis that they have in the scene. What some lack is missing there."""
+    if scene.times is None:
+        return cf.described(maps[0])
+    joined = maps[0].expand_dims("time")
+    if len(maps) > 1:
+        joined = xr.concat(maps, "time", data_vars="all", coords="minimal", compat="override", join="outer")
+    return cf.described(joined.assign_coords(time_coords(scene, steps).coords))

@@ -168,12 +168,7 @@ class SpaceTimeField(BayesianModel):
         return health_note(groups)
 
     def predict_sites(self, scene: Scene, groups: Groups, sites: Sites, request: Request) -> Prediction:
-        # Only the step and its neighbours are read, so the cost does not grow with the record.
-        first, last = max(request.step - 1, 0), min(request.step + 2, scene.step_count)
-        window = scene if last - first == scene.step_count else scene.take_steps(np.arange(first, last))
-        return predict(
-            self.record(window, groups), groups["posterior"], sites, replace(request, step=request.step - first)
-        )
+        return predict(_kept_record(self, scene, groups), groups["posterior"], sites, request)
 
     def log_likelihood(self, scene: Scene, groups: Groups) -> np.ndarray:
         def score(held: HeldOut, readings: np.ndarray) -> np.ndarray:
@@ -196,3 +191,15 @@ class SpaceTimeField(BayesianModel):
         for step, held in held_out(record, posterior) if "time" in posterior.dims else ():
             values[:, step, record.stations] = compute(held, scene.readings[step, record.stations])
         return values[:, np.isfinite(scene.readings)].reshape(*posterior["persistence"].shape, -1)
+
+
+_latest_record: list[Record] = []
+
+
+def _kept_record(model: SpaceTimeField, scene: Scene, groups: Groups) -> Record:
+    """Consecutive steps share their record, and with it their neighbours' smoothed grids."""
+    for record in _latest_record:
+        if record.model is model and record.given is scene and record.facts is groups["record"]:
+            return record
+    _latest_record[:] = [record := model.record(scene, groups)]
+    return record
