@@ -12,6 +12,7 @@ import pandas as pd
 
 import hyetos as hy
 from benchmarks import peers
+from benchmarks.forest import PooledForest
 from benchmarks.protocol import SETS, validate
 from hyetos.diagnostics.scores import summarise
 from hyetos.fitting.contracts import Model
@@ -19,7 +20,8 @@ from hyetos.fitting.prediction import Prediction
 
 MEMBERS = 1000
 RADAR_SETS = ("nrw", "germany", "openmrg")
-GRID_SETS = (*RADAR_SETS, "valparaiso")
+GRID_SETS = (*RADAR_SETS, "valparaiso", "lima")
+SERIES = ("nrw", "openmrg", "openrainer", "valparaiso", "colorado", "lima")
 DRIFT_SETS = (*GRID_SETS, "sic97", "colorado")
 
 
@@ -43,6 +45,7 @@ class Peer(Model):
 
 ROWS = {
     "CensoredField": (hy.CensoredField(), SETS),
+    "SpaceTimeField": (hy.SpaceTimeField(), SERIES),
     "KrigingBlend": (hy.KrigingBlend(), SETS),
     "raw grid": (hy.RawGrid(), GRID_SETS),
     "PyKrige OK": (Peer(function="pykrige_ok"), SETS),
@@ -54,6 +57,7 @@ ROWS = {
     "mergeplg KED": (Peer(function="mergeplg_ked"), RADAR_SETS),
     "mergeplg additive": (Peer(function="mergeplg_additive"), RADAR_SETS),
     "random forest": (Peer(function="random_forest"), SETS),
+    "pooled forest": (PooledForest(), SETS),
 }
 
 
