@@ -107,7 +107,7 @@ def merge(
         Add the outputs of `exceedance` and `catchment_totals`. Without `members`, 200 are drawn for these and
         for totals.
     report
-        An HTML file for the diagnostics report of the wettest step.
+        An HTML file for the report of the record and its wettest step; beside a .csv or .tif, of that step alone.
     save_fit
         A netCDF file for what `SpaceTimeField` has learnt: a fit of the last step, from which later ones can go on.
     attrs
@@ -169,8 +169,13 @@ def merge(
         schedule.last_fit().save(save_fit)
     if report is not None:
         from hyetos.diagnostics.report import report as write_report
+        from hyetos.diagnostics.report import report_on_merge
 
-        write_report(run.wettest_fit(), report)
+        if len(steps) > 1 and (is_store or path.suffix.lower() in export.NETCDF):
+            with open_pool(workers, scheduler) as pool:
+                report_on_merge(report, path, scene, run.wettest_fit(), polygons, pool, progressbar)
+        else:
+            write_report(run.wettest_fit(), report, catchments=polygons)
     merged, kept = len(todo) - len(failed), len(grouping) - len(todo)
     return MergeSummary(path, options.seed, merged, kept, failed, tuple(files), "total" if work.summed else "step")
 

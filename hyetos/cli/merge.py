@@ -58,7 +58,7 @@ def merge(
     ] = None,
     geotiff: Annotated[Path | None, typer.Option(metavar="FILE.tif", help="Also write a GeoTIFF a step.")] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a diagnostics report of the wettest step.")
+        Path | None, typer.Option(metavar="FILE.html", help="Write a report of the record and its wettest step.")
     ] = None,
     seed: options.Seed = None,
     crs: options.Crs = None,

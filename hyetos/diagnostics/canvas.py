@@ -140,7 +140,7 @@ class Canvas:
 
     def mark(self, axes: Any, sites: Sites, **style: Any) -> Any:
         size = float(np.clip(3000 / max(len(sites), 1), 6, 36))
-        defaults = {"s": size, "edgecolors": "black", "linewidths": 0.4, "zorder": 3}
+        defaults = {"s": size, "edgecolors": "black", "linewidths": 0.4, "zorder": 5}
         return axes.scatter(*self.position(sites), **defaults | style)
 
 

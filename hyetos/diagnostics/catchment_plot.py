@@ -40,22 +40,24 @@ def plot_catchment(totals: Any, name: Any = None) -> Figure:
         own = own.isel(catchment=index).load()
     figure = Figure(figsize=(11, 5.4), layout="constrained")
     steps, running = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
-    draw_depths(steps, own)
+    _draw_depths(steps, own)
     steps.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     _draw_running_total(running, own)
-    figure.suptitle(catchment_title(own), x=0.01, ha="left")
+    figure.suptitle(_title(own), x=0.01, ha="left")
+    start, end = step_edges(own)
+    running.set_xlim(start[0], end[-1])
     date_axis(running)
     return figure
 
 
-def catchment_title(own: xr.Dataset) -> str:
+def _title(own: xr.Dataset) -> str:
     area, covered = own["catchment_area"], own["catchment_coverage"].values
     size = f", {float(area):,.0f} km²" if area.attrs.get("units") == "km2" and area >= 1 else ""
     least = covered[covered > 0].min(initial=1)
     return plain(own["catchment"].item()) + size + f"; as little as {least:.0%} of it has a map" * bool(least < 0.99)
 
 
-def draw_depths(axes: Any, own: xr.Dataset) -> None:
+def _draw_depths(axes: Any, own: xr.Dataset) -> None:
     """The mean, within a band for each of the two outer pairs of quantiles."""
     edges = step_edges(own)
     levels = own["quantile"].values if "catchment_quantile" in own else np.empty(0)
@@ -67,7 +69,6 @@ def draw_depths(axes: Any, own: xr.Dataset) -> None:
         axes.fill_between(times, low, high, color=("#a9cfe6", "#5ba4ce")[pair], linewidth=0, label=label)
     axes.plot(*stairs(edges, own["catchment_mean"].values), color="#003a5c", linewidth=0.9, label="Mean")
     axes.set(ylabel="mm a step", ylim=(0, None))
-    axes.margins(x=0)
 
 
 def _draw_running_total(axes: Any, own: xr.Dataset) -> None:
@@ -75,8 +76,8 @@ def _draw_running_total(axes: Any, own: xr.Dataset) -> None:
     times, mean = np.column_stack([start, end]).ravel(), own["catchment_mean"].values
 
     def running(depths: np.ndarray) -> np.ndarray:
-        after = np.nancumsum(depths, axis=0, dtype=float)
-        return np.stack([after - np.nan_to_num(depths), after], axis=1).reshape(-1, *depths.shape[1:])
+        after = np.where(np.isnan(depths), np.nan, np.nancumsum(depths, axis=0, dtype=float))
+        return np.stack([after - depths, after], axis=1).reshape(-1, *depths.shape[1:])
 
     remarks = []
     if "catchment_precip" in own and HISTORIES.items() <= own.attrs.items():
@@ -86,8 +87,7 @@ def _draw_running_total(axes: Any, own: xr.Dataset) -> None:
     elif "catchment_quantile" in own:
         remarks.append("A band needs members that are whole histories.")
     if lacking := np.isnan(mean).sum():
-        remarks.append(f"It leaves out {lacking:,} step(s) without a value.")
+        remarks.append(f"The total leaves out {lacking:,} step(s) without a value.")
     axes.plot(times, running(mean), color="#003a5c", linewidth=1.2)
-    axes.text(0.01, 0.96, " ".join(remarks), transform=axes.transAxes, va="top", fontsize=9, color="0.3")
+    axes.set_title(" ".join(remarks), loc="right", fontsize=9, color="0.3")
     axes.set(ylabel="Running total (mm)", ylim=(0, None))
-    axes.margins(x=0)

@@ -11,7 +11,7 @@ import pandas as pd
 from hyetos.data.scene import Scene
 from hyetos.diagnostics.folds import make_folds
 from hyetos.diagnostics.paired import clustered_mean
-from hyetos.diagnostics.scores import strata, summarise
+from hyetos.diagnostics.scores import detection, strata, summarise
 from hyetos.diagnostics.validation import check_members, fold_jobs, run_folds
 from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.contracts import Model, model_from
@@ -20,7 +20,7 @@ from hyetos.workers import Outcome, open_pool
 
 _COLUMNS = [
     "rank", "crps", "crps_diff", "crps_diff_se", "level", "rmse", "rmse_diff", "rmse_diff_se", "mae", "bias_percent",
-    "r2", "brier", "cover90", "width90", "n", "missing", "failure",
+    "r2", "brier", "cover90", "width90", "n", "missing", "failure", "correlation", "kge",
 ]  # fmt: skip
 
 
@@ -30,15 +30,22 @@ class Comparison(pd.DataFrame):
     `models` maps the labels to the models, and `predictions` has a row for each model and held-out reading.
     """
 
-    _metadata: ClassVar[list[str]] = ["models", "predictions", "method"]
+    _metadata: ClassVar[list[str]] = ["models", "predictions", "method", "scene", "sampling"]
     models: dict[str, Model]
     predictions: pd.DataFrame
     method: list[tuple[str, str]]
+    scene: Scene
+    sampling: dict[str, Any]
 
     def scores_by(self, by: Literal["amount", "distance"], edges: Sequence[float] | None = None) -> pd.DataFrame:
         """The scores in classes of the observed amount in mm, or of the distance to the nearest gauge in km."""
         rows = self.predictions[self.predictions["shared"]]
         return rows.groupby([strata(rows, by, edges), "model"], observed=True).apply(summarise).drop(columns="missing")
+
+    def detection(self, thresholds: Any = None) -> pd.DataFrame:
+        """The probability of detection, false alarm ratio and critical success index at thresholds in mm."""
+        models = self.predictions[self.predictions["shared"]].groupby("model", observed=True)
+        return models.apply(detection, thresholds).swaplevel().sort_index()
 
 
 def compare(
@@ -99,7 +106,7 @@ def compare(
     result = Comparison(_ranked(predictions, failures))
     order = [label for label in result.index if label in tables]
     result.predictions = predictions.assign(model=pd.Categorical(predictions["model"], order, ordered=True))
-    result.models = chosen
+    result.models, result.scene, result.sampling = chosen, scene, {"seed": seed, **sampling}
     result.method = [
         *scene.describe(),
         ("steps scored", f"{steps:,}"),

@@ -49,3 +49,15 @@ def date_axis(axes: Any) -> None:
 
     axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     axes.set_xlabel("UTC")
+
+
+def ratio_axis(axis: Any) -> None:
+    """Plain numbers on a log axis, however narrow it is. Call it once the limits are set."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
+
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(
+        MaxNLocator(6) if high < 4 * low else LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if high < 30 * low else (1, 2, 5))
+    )
+    axis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
+    axis.set_minor_locator(NullLocator())

@@ -1,12 +1,14 @@
 """What a fit's model predicts at gauges that it has not seen, for the verdict and the report."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from hyetos.diagnostics.baselines import baseline_means
 from hyetos.diagnostics.folds import make_folds
 from hyetos.diagnostics.validation import HeldOut, fold_jobs
 from hyetos.errors import InputError
@@ -14,8 +16,8 @@ from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.fit import Fit
 from hyetos.progress import track
 
-MEMBERS = 300
-_FOLDS, _LAGS, _MOST_PAIRS = 5, 8, 4000
+MEMBERS, FOLDS = 300, 5
+_LAGS, _MOST_PAIRS = 8, 4000
 
 
 class Replicated(NamedTuple):
@@ -33,6 +35,7 @@ class HeldOutCheck:
     step: int
     rows: pd.DataFrame
     parts: list[HeldOut]
+    folds: list[np.ndarray]
 
     @classmethod
     def of(cls, fit: Fit, step: int, others: int = 4) -> Self | None:
@@ -45,7 +48,7 @@ class HeldOutCheck:
         ]
         time = None if scene.times is None else scene.times[steps]
         try:
-            folds = make_folds(scene, min(_FOLDS, scene.gauges.sizes["station"]), 1, fit.seed)
+            folds = make_folds(scene, min(FOLDS, scene.gauges.sizes["station"]), 1, fit.seed)
             jobs = fold_jobs(model, scene, folds, time, model.fold_sampling(seed=fit.seed), MEMBERS)
             shown = track(jobs, "Checking held-out gauges", fit.sampling.progressbar)
             parts = [part for job in shown for part in job.predictions(joint=isinstance(model, BayesianModel))]
@@ -53,7 +56,12 @@ class HeldOutCheck:
             return None
         rows = pd.concat([part.rows for part in parts], ignore_index=True).dropna(subset="mean")
         own = [part for part in parts if time is None or part.rows["time"].iloc[0] == time[0]]
-        return cls(fit, step, rows, own) if len(rows) else None
+        return cls(fit, step, rows, own, folds) if len(rows) else None
+
+    @cached_property
+    def baselines(self) -> pd.DataFrame:
+        time = self.rows["time"].unique() if "time" in self.rows else None
+        return baseline_means(self.fit.scene, self.folds, time, self.rows)
 
     @property
     def has_members(self) -> bool:

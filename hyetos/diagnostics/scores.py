@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hyetos.errors import InputError
 from hyetos.fitting.prediction import Prediction
+from hyetos.products.exceedance import checked_thresholds
 
 EXTREME_QUANTILE = 0.85
+THRESHOLDS = (0.1, 1, 2.5, 5, 10, 20, 50, 100)
 _STRATA = {"amount": ("observed", "mm", (0, 1, 2.5, 5, 10, 20)), "distance": ("nearest_km", "km", (2.5, 5, 10, 20))}
 
 
@@ -44,6 +47,12 @@ def summarise(rows: pd.DataFrame) -> pd.Series:
     scored = rows[rows["mean"].notna()]
     observed, error, pit = scored["observed"], scored["mean"] - scored["observed"], scored["pit"].dropna()
     total, variance = observed.sum(), observed.var(ddof=0)
+    spread = scored["mean"].std(ddof=0)
+    correlation = kge = np.nan
+    if scored["mean"].nunique() > 1 and observed.nunique() > 1:
+        correlation = observed.corr(scored["mean"])
+        # Gupta et al. (2009): the distance from a perfect correlation, spread and mean.
+        kge = 1 - np.linalg.norm([correlation - 1, spread / np.sqrt(variance) - 1, error.sum() / total])
     return pd.Series(
         {
             "n": len(scored),
@@ -56,8 +65,26 @@ def summarise(rows: pd.DataFrame) -> pd.Series:
             "brier": ((scored["prob_wet"] - (observed > 0)) ** 2).mean(),
             "cover90": ((pit > 0.05) & (pit < 0.95)).mean(),
             "width90": (scored["upper"] - scored["lower"]).mean(),
+            "correlation": correlation,
+            "kge": kge,
         }
     )
+
+
+def detection(rows: pd.DataFrame, thresholds: Any = None) -> pd.DataFrame:
+    """For each threshold in mm, how well the mean tells whether a reading reaches it. NaN where nothing is counted.
+
+    By default the thresholds are those of `THRESHOLDS` that some reading reaches.
+    """
+    scored = rows[rows["mean"].notna()]
+    amounts = checked_thresholds(THRESHOLDS if thresholds is None else thresholds)
+    if not (amounts > 0).all():
+        raise InputError(f"Every reading reaches 0 mm. Give thresholds above that, not {thresholds!r}.")
+    # A reading of 0.1 mm may be stored as a little less.
+    seen, said = (scored[name].to_numpy()[:, None] >= amounts * (1 - 1e-6) for name in ("observed", "mean"))
+    hits, events, alarms = (pd.Series(part.sum(axis=0), amounts) for part in (seen & said, seen, said))
+    scores = {"pod": hits / events, "far": 1 - hits / alarms, "csi": hits / (events + alarms - hits), "events": events}
+    return pd.DataFrame(scores).rename_axis("threshold")[(events > 0) | (thresholds is not None)]
 
 
 def extremes(rows: pd.DataFrame) -> pd.DataFrame:

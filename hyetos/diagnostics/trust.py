@@ -1,4 +1,4 @@
-"""A plain verdict on whether a fit can be trusted."""
+"""A plain verdict on a fit, which says what was checked."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -19,10 +19,11 @@ from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, LONGER_RUNS
 type Level = Literal["pass", "caution", "fail"]
 
 _HEADLINES: dict[Level, str] = {
-    "pass": "This fit can be trusted: it passed every check.",
+    "pass": "This fit passed the checks that were made.",
     "caution": "Use this fit with care.",
     "fail": "Do not trust this fit.",
 }
+UNCHECKED = "Not checked: places unlike those that have gauges, and errors that all gauges share, such as undercatch."
 _FAILING_COVER, _LOW_COVER = 0.75, 0.85
 _FEW_READINGS = 10
 
@@ -51,10 +52,10 @@ class Verdict:
         return [(finding.level, f"{finding.text} {finding.remedy}".strip()) for finding in self.findings]
 
     def __repr__(self) -> str:
-        return "\n".join([self.headline, *(f"  {level}: {text}" for level, text in self._rows())])
+        return "\n".join([self.headline, *(f"  {level}: {text}" for level, text in self._rows()), UNCHECKED])
 
     def _repr_html_(self) -> str:
-        return html_summary(self.headline, self._rows())
+        return html_summary(self.headline, [*self._rows(), ("", UNCHECKED)])
 
 
 def verdict(fit: Fit) -> Verdict:
@@ -71,7 +72,7 @@ def verdict(fit: Fit) -> Verdict:
 
 def judge(fit: Fit, check: HeldOutCheck | None) -> Verdict:
     chains = _chains(fit) if isinstance(fit.model, BayesianModel) else []
-    return Verdict((*chains, _calibration(None if check is None else check.rows)))
+    return Verdict((*chains, calibration(None if check is None else check.rows)))
 
 
 def _chains(fit: Fit) -> list[Finding]:
@@ -102,7 +103,7 @@ def _chains(fit: Fit) -> list[Finding]:
     return found
 
 
-def _calibration(rows: pd.DataFrame | None) -> Finding:
+def calibration(rows: pd.DataFrame | None) -> Finding:
     if rows is None or len(rows) < _FEW_READINGS:
         text = "Too few gauges could be held out to check the intervals."
         return Finding("caution", text, "Check the map against other gauges, or fit more steps.")
@@ -111,6 +112,7 @@ def _calibration(rows: pd.DataFrame | None) -> Finding:
         return Finding("caution", "This method gives no uncertainty.", "For intervals, use the model 'censored'.")
     cover = clustered_mean(rows["pit"].between(0.05, 0.95).astype(float), rows)
     text = f"The 90% intervals cover {cover.mean:.0%} of {len(rows):,} held-out readings"
+    text += f" at {rows['time'].nunique()} steps" if "time" in rows and rows["time"].nunique() > 1 else ""
     # The error of a share must not vanish when every reading falls on one side.
     se = np.fmax(cover.se, np.sqrt(0.09 / len(rows)))
     if cover.mean < _LOW_COVER and cover.mean + 2 * se < 0.9:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from hyetos.data import limits
 from hyetos.data.scene import Scene
-from hyetos.diagnostics.scores import extremes, score_readings, summarise
+from hyetos.diagnostics.scores import detection, extremes, score_readings, summarise
 from hyetos.display import html_summary
 from hyetos.errors import DataWarning, InputError
 from hyetos.fitting.contracts import Model
@@ -50,6 +50,10 @@ class CrossValidation:
         if not isinstance(level, float) or not 0 < level < 1:
             raise InputError(f"level must be a probability, such as 0.95, not {level!r}.")
         return float(((self.predictions["pit"].dropna() - 0.5).abs() < level / 2).mean())
+
+    def detection(self, thresholds: Any = None) -> pd.DataFrame:
+        """The probability of detection, false alarm ratio and critical success index at thresholds in mm."""
+        return detection(self.predictions, thresholds)
 
     def _table(self) -> pd.DataFrame:
         return pd.DataFrame({"all": self.scores, "extremes": self.extreme_scores}).T

@@ -87,7 +87,8 @@ def test_merge_writes_its_products_and_a_report(run, tmp_path):
     totals = pd.read_csv("totals.csv")
     np.testing.assert_allclose(totals["catchment_mean"], xr.load_dataset("rain.nc")["catchment_mean"][:, 0], rtol=1e-5)
     assert set(totals["catchment"]) == {"Nidda"} and len(list(tmp_path.glob("maps_*.tif"))) == 3
-    assert "KrigingBlend" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    report = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(part in report for part in ("KrigingBlend", "All 3 steps have a map", "Wettest step: Suspect gauges"))
 
 
 def test_a_failed_step_sets_the_status(run):

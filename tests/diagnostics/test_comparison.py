@@ -8,6 +8,8 @@ from scipy import stats
 
 import hyetos as hy
 from hyetos.diagnostics.paired import clustered_mean
+from hyetos.diagnostics.report.comparison_figures import winners
+from hyetos.diagnostics.scores import detection, summarise
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.DataWarning")
 
@@ -38,6 +40,26 @@ def test_the_table_is_ranked_and_has_the_scores_of_cross_validation():
         assert table.loc["ked", score] == pytest.approx(alone[score])
     for score in ("crps", "rmse"):
         np.testing.assert_allclose(table[f"{score}_diff"], table[score] - table[score].iloc[0], atol=1e-12)
+
+
+def test_kge_correlation_and_detection_match_cases_worked_by_hand():
+    rows = study().predictions.iloc[:5].assign(observed=np.float32([0, 0.7, 2, 4, 8]).astype(float))
+    doubled = summarise(rows.assign(mean=2 * rows["observed"]))
+    assert doubled["correlation"] == pytest.approx(1) and doubled["kge"] == pytest.approx(1 - np.sqrt(2))
+    mirrored = summarise(rows.assign(mean=2 * rows["observed"].mean() - rows["observed"]))
+    assert mirrored["kge"] == pytest.approx(-1) and np.isnan(summarise(rows.assign(mean=0.1))["kge"])
+    found = detection(rows.assign(mean=[1, 0, 3, 3, 9]), [0.7, 4, 20])
+    np.testing.assert_allclose(found, [[3 / 4, 1 / 4, 3 / 5, 4], [1 / 2, 0, 1 / 2, 2], [np.nan, np.nan, np.nan, 0]])
+    alone = hy.cross_validate(hy.KED(), scene())
+    pd.testing.assert_frame_equal(study().detection().xs("ked", level="model"), alone.detection())
+    assert study().loc["ked", "kge"] == pytest.approx(alone.scores["kge"])
+    with pytest.raises(hy.InputError, match="above that"):
+        alone.detection([0])
+
+
+def test_a_win_needs_rain_and_no_tie():
+    rows = pd.DataFrame({"station": [*"aabbccdd"], "model": [*"xy"] * 4, "crps": [1, 2, 2, 1, 1, 1, 0, 1]})
+    assert winners(rows.assign(observed=[1] * 6 + [0] * 2), "station").to_dict() == {"a": "x", "b": "y"}
 
 
 def test_a_failing_model_is_listed_and_the_study_goes_on():

@@ -4,7 +4,7 @@ import numpy as np
 
 from hyetos.data.scene import Scene, wettest_step
 from hyetos.diagnostics.canvas import Canvas
-from hyetos.diagnostics.figure import Figure, notice
+from hyetos.diagnostics.figure import Figure, notice, ratio_axis
 from hyetos.fitting.fit import Fit
 from hyetos.inference.sampling import flat_draws
 from hyetos.models.classical.blending import grid_at_gauges
@@ -13,7 +13,6 @@ from hyetos.models.varying_bias.model import VaryingBias
 
 def panel(fit: Fit) -> Figure:
     from matplotlib.colors import LogNorm
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     figure, scene, estimate = Figure(figsize=(11, 4.6), layout="constrained"), fit.scene, fit.estimate_at(0)
     if estimate.dry:
@@ -37,9 +36,7 @@ def panel(fit: Fit) -> Figure:
     by_station.axhline(1, color="black", linewidth=0.8, linestyle="--")
     by_station.set(title="At the stations", xlabel="Stations, by factor", ylabel="Factor", yscale="log")
     for axis in (by_station.yaxis, image.colorbar.ax.yaxis):
-        axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-        axis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
-        axis.set_minor_formatter(NullFormatter())
+        ratio_axis(axis)
     return figure
 
 

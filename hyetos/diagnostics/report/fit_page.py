@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,10 @@ from hyetos.diagnostics.maps import plot_maps
 from hyetos.diagnostics.panels import has_panel, plot_model
 from hyetos.diagnostics.report import page
 from hyetos.diagnostics.report.check_figures import calibration_figure, predictive_figure
-from hyetos.diagnostics.report.page import Block, Page
+from hyetos.diagnostics.report.page import Block, Box, Page
 from hyetos.diagnostics.report.posterior_figures import chain_figures, prior_draws, prior_figure, scalars
-from hyetos.diagnostics.scores import extremes, summarise
-from hyetos.diagnostics.trust import judge
-from hyetos.errors import ConvergenceWarning, DataWarning
+from hyetos.diagnostics.report.skill import gain_box, score_table, unknown_gain
+from hyetos.diagnostics.trust import UNCHECKED, judge
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.fit import Fit
@@ -29,39 +27,53 @@ from hyetos.fitting.registry import MODELS
 from hyetos.inference.convergence import GOOD_ESS, GOOD_RHAT, MAX_RHAT, MIN_ESS
 
 _MOST_ROWS, _MOST_TRACES, _FEWEST_DRAWS = 24, 8, 8
-_SCORES = {"n": "Readings", "rmse": "RMSE (mm)", "mae": "MAE (mm)", "bias_percent": "Bias (%)", "crps": "CRPS (mm)"}
-_SCORES |= {"brier": "Brier", "cover90": "90% cover", "width90": "90% width (mm)"}
 
 
-def fit_page(fit: Fit, time: Any) -> Page:
+def fit_page(fit: Fit, time: Any, catchments: Any) -> Page:
     scene = fit.scene
     if time is not None:
         scene.sel(time=time).require_one_step()
     step = wettest_step(scene) if time is None else int(scene.find_steps(time)[0])
-    time = None if scene.times is None else scene.times[step]
-    # The fit has given its notes already, and the verdict says what a convergence warning would.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        check = HeldOutCheck.of(fit, step)
-        verdict, estimate = judge(fit, check), fit.estimate_at(step)
-        when = "" if time is None else f", {time:%Y-%m-%d %H:%M} UTC"
-        result = Page(f"{type(fit.model).__name__}{when}", verdict.level, verdict.headline, verdict.findings)
-        maps = plot_maps(fit, time=time)
-        result.sections["Maps"] = [
-            page.image(maps, "Circles are gauges, coloured by their reading. Grey has no value.")
-        ]
-        if isinstance(fit.model, BayesianModel) and not estimate.dry:
-            result.sections |= _posterior_sections(fit, fit.model, estimate)
-        if check is not None:
-            result.sections |= _held_out_sections(check)
-        if has_distrust(fit):
-            result.sections["Distrusted personal stations and links"] = _distrust_section(fit)
-        if has_panel(fit):
-            shown = fit if time is None or fit.model.fits_series else fit.sel(time=time)
-            result.sections["The model's own view"] = [page.image(plot_model(shown), "")]
-    result.sections["To reproduce"] = _reproduction(fit)
-    return result
+    check, gain = HeldOutCheck.of(fit, step), unknown_gain("Too few gauges could be held out.")
+    if check is not None:
+        others = check.rows["time"].nunique() - 1 if "time" in check.rows else 0
+        gain = gain_box(
+            check.rows, check.baselines, "at this step" + f" and the {others} wettest other(s)" * bool(others)
+        )
+    verdict = judge(fit, check)
+    notes = [text for label, text in fit.describe() if label == "note"]
+    notes += [
+        f"{name}: too few gauges have a value there, so it is not used." for name in fit.estimate_at(step).dropped
+    ]
+    sections = page.notes(notes) | _step_sections(fit, step, check, catchments) | {"To reproduce": _reproduction(fit)}
+    when = "" if scene.times is None else f", {scene.times[step]:%Y-%m-%d %H:%M} UTC"
+    boxes = [gain, Box(verdict.level, verdict.headline, verdict.findings, UNCHECKED)]
+    return Page(f"{type(fit.model).__name__}{when}", boxes, sections)
+
+
+def wettest_sections(fit: Fit, catchments: Any) -> dict[str, list[Block]]:
+    """For a record's report. A series model has been refitted for that already, and is not again."""
+    step = wettest_step(fit.scene)
+    check = None if fit.model.fits_series else HeldOutCheck.of(fit, step, others=0)
+    sections = _step_sections(fit, step, check, catchments)
+    prefix = dict.fromkeys(["Maps"] if fit.model.fits_series else sections, "Wettest step: ")
+    return {prefix.get(title, "") + title: blocks for title, blocks in sections.items()}
+
+
+def _step_sections(fit: Fit, step: int, check: HeldOutCheck | None, catchments: Any) -> dict[str, list[Block]]:
+    time, estimate = None if fit.scene.times is None else fit.scene.times[step], fit.estimate_at(step)
+    maps = plot_maps(fit, time=time, catchments=catchments)
+    sections = {"Maps": [page.image(maps, "Circles are gauges, coloured by their reading. Grey has no value.")]}
+    if check is not None:
+        sections |= _held_out_sections(check)
+    if has_distrust(fit):
+        sections["Distrusted personal stations and links"] = _distrust_section(fit)
+    if has_panel(fit):
+        shown = fit if time is None or fit.model.fits_series else fit.sel(time=time)
+        sections["The model's own view"] = [page.image(plot_model(shown), "")]
+    if isinstance(fit.model, BayesianModel) and not estimate.dry:
+        sections |= _posterior_sections(fit, fit.model, estimate)
+    return sections
 
 
 def _posterior_sections(fit: Fit, model: BayesianModel, estimate: Estimate) -> dict[str, list[Block]]:
@@ -128,12 +140,11 @@ def _steps(fit: Fit) -> pd.DataFrame:
 def _held_out_sections(check: HeldOutCheck) -> dict[str, list[Block]]:
     rows, sections = check.rows, {}
     steps = rows["time"].nunique() if "time" in rows else 1
-    scores = pd.DataFrame({"All": summarise(rows), "Wettest 15%": summarise(extremes(rows))}).T
     which = f" The scores pool this step and the {steps - 1} wettest others." * (steps > 1)
     caption = "A calibrated model has a flat PIT: a U means intervals that are too narrow, and a slope means bias."
     sections["Held-out gauges"] = [
         page.text(f"The model was fitted again without each fifth of the gauges, and then predicted them.{which}"),
-        page.table(scores[list(_SCORES)].rename(columns=_SCORES)),
+        score_table(rows, check.baselines),
         page.text("Readings that are picked for being large fall above even calibrated intervals more often than 5%."),
         page.image(calibration_figure(rows), caption),
     ]
@@ -172,5 +183,5 @@ def _reproduction(fit: Fit) -> list[Block]:
     readings = ("digest of the readings", digest(fit.scene.readings))
     return [
         page.code(f"import hyetos as hy\n\nmodel = {call}\nfit = model.fit(scene, {arguments})"),
-        page.facts([*fit.scene.describe(), readings, page.versions()]),
+        page.facts([*page.without_notes(fit.scene.describe()), readings, page.versions()]),
     ]
