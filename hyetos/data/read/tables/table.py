@@ -9,7 +9,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import batched, chain, islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -165,13 +165,20 @@ def _assemble(rows: Iterator[Row], source: str, options: Options, row_word: str,
     lines: list[int] = []
     blocks = []
     body = _regular_rows(chain(top[position + 1 :], rows), header, source, options)
-    for batch in batched(body, _ROWS_AT_ONCE):
+    while True:
+        flat: list[str] = []  # lists of rows would keep the garbage collector busy
+        for line, row in islice(body, _ROWS_AT_ONCE):
+            lines.append(line)
+            flat += row
+        if not flat:
+            break
         # Cleaning each distinct cell once is quick, and lets equal cells share their memory.
-        codes, distinct = pd.factorize(np.array([cells for _, cells in batch], object).ravel())
-        blocks.append(np.array([_clean(cell) for cell in distinct], object)[codes].reshape(len(batch), -1))
-        lines += [line for line, _ in batch]
+        codes, distinct = pd.factorize(np.fromiter(flat, object, len(flat)))
+        blocks.append(np.array([_clean(cell) for cell in distinct], object)[codes].reshape(-1, len(names)))
     cells = np.concatenate(blocks) if blocks else np.empty((0, len(names)), object)
-    table = Table(pd.DataFrame(cells, lines, names, dtype=object), source, row_word, delimiter, {}, top[:position])
+    table = Table(
+        pd.DataFrame(cells, np.array(lines, int), names, dtype=object), source, row_word, delimiter, {}, top[:position]
+    )
     if lines and _is_units_row(list(cells[0])):
         table.units = {name: unit.strip("()[]- ") for name, unit in zip(names, cells[0], strict=True)}
         # Loggers add a row that says how each column was aggregated.
