@@ -78,7 +78,8 @@ class Canvas:
             return [tuple(cell_edges(np.sort(axis))[[0, -1]]) for axis in axes]
         lone = 0.1 if is_geographic(self._crs) else 1000.0 if self._crs else 1.0
         pad = 0.08 * max(np.ptp(axis) for axis in axes) or lone
-        return [(axis.min() - pad, axis.max() + pad) for axis in axes]
+        # The scale needs room under the places.
+        return [(self._x.min() - pad, self._x.max() + pad), (self._y.min() - 2 * pad, self._y.max() + pad)]
 
     def _place_catchments(self, catchments: Any) -> dict[str, Any]:
         polygons = read_catchments(catchments)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from hyetos.data.sources import PREFIXES
 from hyetos.errors import InputError
@@ -29,7 +30,7 @@ def distrust(fit: Fit) -> pd.DataFrame:
         raise InputError("distrust needs a fit of CensoredField or SpaceTimeField with personal stations or links.")
     rows = []
     for estimate in fit.estimates:
-        posterior, scene = estimate.groups.get("posterior", {}), estimate.scene
+        posterior, scene = estimate.groups.get("posterior", xr.Dataset()), estimate.scene
         for kind in PREFIXES.keys() & scene.sources.keys() if "suspect" in posterior else ():
             precip, suspect = scene.sources[kind]["precip"].reset_coords(drop=True), posterior["suspect"]
             labelled = precip.assign_coords(station=np.char.add(PREFIXES[kind], precip["station"].values.astype(str)))

@@ -1,6 +1,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import shapely
@@ -71,6 +72,13 @@ def test_the_antimeridian_is_no_coast_and_the_pole_has_a_map():
     assert np.nanmin(x) < 179 and np.nanmax(x) > 181 and np.nanmax(np.abs(np.diff(y))) < 1
     x, y = line(drawn(3031, (0, -90), 3e6)[0], "_gshhs").T
     assert np.nanmin(np.hypot(x, y)) > 4e5 and len(set(zip(x > 0, y > 0, strict=True))) == 4
+
+
+def test_a_plane_without_a_crs_has_km_and_a_scale_but_no_coast():
+    table = pd.DataFrame({"station": [*"abcde"], "x": [0, 4e4, 0, 4e4, 2e4], "y": [0, 0, 3e4, 3e4, 1e4], "precip": 1.0})
+    axes = hy.plot_maps(hy.IDW().fit(hy.Scene(table))).axes[1]
+    assert [found.get_label() for found in axes.lines] == ["_scale"] and axes.texts[0].get_text() == "10 km"
+    assert np.ptp(axes.get_xlim()) == pytest.approx(44, abs=1) and not axes.figure.get_supxlabel()
 
 
 @cache

@@ -127,6 +127,27 @@ def test_a_comparison_report_shows_labels_and_failures_as_text(tmp_path):
     assert "\n'=1+1," in (tmp_path / "study.csv").read_text()
 
 
+@pytest.mark.slow
+def test_a_dry_record_has_a_report_and_a_comparison(tmp_path):
+    gauges = hy.datasets.simulate_storm(gauges=8, cells=8, steps=3).scene.gauges
+    dry = hy.Scene(gauges.copy(data={"precip": np.zeros((3, 8))}))
+    assert "Detection" not in read(hy.report(hy.compare(["idw", "ok"], dry), tmp_path / "study.html")).text
+    hy.merge("censored", dry, tmp_path / "rain.nc", resolution=20, report=tmp_path / "record.html")
+    assert "No input shows any rain" in read(tmp_path / "record.html").text
+
+
+@pytest.mark.slow
+def test_a_long_series_is_refitted_on_part_of_its_steps(tmp_path, monkeypatch):
+    monkeypatch.setattr(record_check, "_SPANS", 1)
+    monkeypatch.setattr(record_check, "_WHOLE_SERIES", 10)
+    monkeypatch.setattr(hy.SpaceTimeField, "fold_defaults", {"chains": 1, "draws": 8, "tune": 8})
+    series = hy.datasets.simulate_biased_series(gauges=12, cells=6, steps=12).scene
+    options = {"seed": 1, "draws": 8, "tune": 8, "chains": 2, "report": tmp_path / "record.html"}
+    hy.merge("space-time", series, tmp_path / "rain.zarr", **options)
+    text = read(tmp_path / "record.html").text
+    assert "steps only, so" in text and "One fit serves all steps" in text and "own view" in text
+
+
 def test_the_gains_are_those_of_cross_validation_on_the_same_folds():
     check = HeldOutCheck.of(hy.KED().fit(scene(), seed=1), 0)
     rmse = {name: hy.cross_validate(name, scene()).scores["rmse"] for name in ("ked", "raw", "ok", "idw")}

@@ -114,6 +114,7 @@ def class_figure(scores: pd.DataFrame, models: list[str], xlabel: str) -> Figure
         ratios = table.div(table[models[0]].where(table[models[0]] > 0), axis=0).clip(1 / 5, 5)
         for rank, label in enumerate(models):
             axes.plot(ratios[label].to_numpy(), **_style(rank))
+        axes.plot([0, len(table) - 1], [1, 1], color="0.6", linewidth=0.8)  # a log axis needs some value
         names = [f"{name.rpartition(' ')[0]}\nn = {count:,.0f}" for name, count in counts.items()]
         axes.set_xticks(range(len(names)), names, fontsize=9)
         axes.set(title=f"{score.upper()} over that of {_label(models[0])}", xlabel=xlabel, yscale="log")

@@ -97,7 +97,9 @@ def _posterior_sections(fit: Fit, model: BayesianModel, estimate: Estimate) -> d
     ]
     captions = (
         "Traces of the slowest quantities, a colour for each chain. They should look like noise in one band.",
-        "Rank plots: lines near zero mean that the chains agree.",
+        "Rank plots: lines near zero mean that the chains agree."
+        + " They use independent draws only, of which these chains have too few to tell."
+        * bool(summary["bulk ESS"].min() < MIN_ESS),
     )
     blocks += map(page.image, chain_figures(draws[list(worst[:_MOST_TRACES])]), captions)
     if len(fit.estimates) > 1:
