@@ -32,6 +32,7 @@ def declare(design: Design, data: Places) -> pm.Model:
         theta = {name: priors[name].declare(name, dims=DIMS.get(name)) for name in design.names}
         power, nugget, half_nu = theta["power"], theta["nugget"], theta["nu"] / 2
         field = pm.MvNormal("field", 0, covariance(design.sites.xy, theta, design.paths), dims="station")
+        gauge_error = theta.get("gauge_error", 1.0)
         trend, amplitude = drift(design, data.sites, theta)
         trend += added_trend(data)[0]
 
@@ -39,7 +40,7 @@ def declare(design: Design, data: Places) -> pm.Model:
             # A normal error of this variance is Student-t.
             error_variance = pm.InverseGamma("error_variance", half_nu, half_nu, dims="station")
             count, error = len(data), pt.sqrt(nugget * error_variance)
-            latent, error_sd = trend + amplitude * field[:count], amplitude * error[:count]
+            latent, error_sd = trend + amplitude * field[:count], amplitude * error[:count] * gauge_error
             dim = "gauge" if design.sources else "station"
             model.add_coords(
                 {"gauge": design.gauges.station, "source": design.sources.labels} if design.sources else {}
@@ -52,7 +53,7 @@ def declare(design: Design, data: Places) -> pm.Model:
                 SourceReadings("source_precip", *given, observed=sources.precip, dims="source")
         else:
             variance = pm.InverseGamma.dist(half_nu, half_nu, shape=len(data)) * float(data.sites.gauge_like)
-            white = pt.sqrt(nugget + pt.minimum(nugget * variance, 1)) * pm.Normal.dist(shape=len(data))
+            white = pt.sqrt(nugget + pt.minimum(nugget * variance * gauge_error**2, 1)) * pm.Normal.dist(shape=len(data))
             latent = trend + amplitude * (_field_elsewhere(design, data, theta, field) + white)
             pm.Deterministic("precip", design.link.rain(latent, power, pt))
     return model

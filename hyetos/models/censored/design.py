@@ -1,5 +1,6 @@
 """A scene as the censored field sees it: its scales, its priors, and the arrays that its sampler works on."""
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from hyetos.models.censored.link import PowerLink
 from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT, PRIORS, SHIFT_SD, SPREAD, Parameter
 from hyetos.models.censored.sampler.kernel import CensoredKernel
 from hyetos.models.censored.sampler.problem import FALSE_ZERO, NEVER, TRAITS, Problem, uses_of
-from hyetos.models.censored.sources import EFFECTS, Sources, joined_sites
+from hyetos.models.censored.sources import EFFECTS, GAUGES, Sources, joined_sites
 from hyetos.spatial.covariance import network_scales
 from hyetos.spatial.lanes import padded
 from hyetos.spatial.paths import Paths
@@ -61,7 +62,9 @@ class Design:
         self.lower, self.upper = np.hstack([self.gauges.interval(), of_sources])
         self.wet = self.lower > 0
         count = len(self.sites)
-        self.neighbours = count - 1 if neighbours is None or count <= EXACT_UP_TO else min(neighbours, count - 1)
+        self.neighbours = count - 1
+        if neighbours is not None and count > EXACT_UP_TO:
+            self.neighbours = min(math.ceil(neighbours / (1 + self.sources.is_link.sum() / count)), count - 1)
 
     @cached_property
     def _wet_threshold(self) -> float:
@@ -191,6 +194,7 @@ class Design:
         traits, terms = np.zeros((TRAITS, len(self.sites))), np.zeros((len(self.sources.names), len(self.sites)))
         theirs = len(self.gauges) + np.arange(len(self.sources))
         traits[FALSE_ZERO], terms[:, theirs] = NEVER, self.sources.terms
+        terms[[EFFECTS[name][0] == GAUGES for name in self.sources.names], : len(self.gauges)] = 1
         traits[FALSE_ZERO, theirs[self.sources.read]] = 0
         return traits, terms
 

@@ -41,7 +41,8 @@ class HeldOut(NamedTuple):
             refresh(problem, context, chain, work, True)
             mean, sd = given_the_rest(work.regressions.weights, problem.places.neighbours, work.regressions.sd, field)
             trend, amplitude = work.drift[[TREND, AMPLITUDE], :size]
-            rows[:, index, design.order] = trend + amplitude * mean, amplitude * sd, amplitude * state["nugget"] ** 0.5
+            scale = state["nugget"] ** 0.5 * state.get("gauge_error", 1.0)
+            rows[:, index, design.order] = trend + amplitude * mean, amplitude * sd, amplitude * scale
         rows = rows[..., : len(design.gauges)]
         return cls(design.link, rows[0], rows[1], rows[2], draws["power"][:, None], draws["nu"][:, None])
 

@@ -33,14 +33,16 @@ class CensoredField(DriftModel, BayesianModel):
     and a nugget. The posterior mean of `suspect` is the probability that a gauge is broken.
 
     Personal stations and links are further sites, with a factor, a floor, an error scale and false zeros of their own.
-    A link reads the mean of the field, and of the grids' rain, along its path.
+    A link reads the mean of the field, and of the grids' rain, along its path. Beside them, the gauges' errors are
+    scaled by `gauge_error`.
 
     Parameters
     ----------
     elevation
         Whether terrain enters the trend; by default, when the scene has a DEM.
     neighbours
-        Above 40 gauges, each is conditioned on this many near ones (Vecchia 1988). None keeps the exact density.
+        Above 40 gauges, each is conditioned on this many near ones (Vecchia 1988), of which a link counts as two.
+        None keeps the exact density.
     priors
         Distributions by name, which replace the default priors.
 

@@ -48,7 +48,7 @@ class Surface:
         if gauge_like:
             # A sound gauge's error is at most of the field's size.
             mixing = state["nu"] / rng.chisquare(state["nu"], len(self._sites))
-            noise_sd = amplitude * np.minimum(np.sqrt(nugget * mixing), 1.0)
+            noise_sd = amplitude * np.minimum(np.sqrt(nugget * mixing) * state.get("gauge_error", 1.0), 1.0)
         link = partial(self._design.link.amounts, power=state["power"], rounding=rng if gauge_like else None)
         roughness_sd = amplitude * nugget**0.5
         return LatentDraw(correlation_of(state), state["field"], nugget, trend, amplitude, noise_sd, link, roughness_sd)

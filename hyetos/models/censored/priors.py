@@ -25,6 +25,8 @@ PRIORS = {
     "shift": Prior("Normal", mu=0.0, sigma=SHIFT_SD),
     "sd": Prior("LogNormal", mu=SPREAD.log(), sigma=0.8),
     "beta": Prior("Normal", mu=BETA_MEAN, sigma=BETA_SD),
+    # Many sources set the nugget. A gauge, which reads one point in whole tips, need not be as precise as they say.
+    "gauge_error": Prior("LogNormal", mu=0.4, sigma=0.6),
     "personal_factor": Prior("LogNormal", mu=0.0, sigma=0.2),
     "personal_floor": Prior("Normal", mu=0.0, sigma=0.2),
     "personal_error": Prior("LogNormal", mu=0.5, sigma=0.7),

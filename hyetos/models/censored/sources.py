@@ -15,8 +15,10 @@ from hyetos.spatial.paths import Paths
 _NODE_KM, _MOST_NODES, _POINTS_A_NODE = 1.5, 8, 3
 _USUAL_KM, _SHORT_KM = 3.0, 0.3
 _SMALLEST_TIP = 0.1  # a personal station's tips need not be round numbers
+GAUGES = "gauges"
 # The kind of site that each parameter acts on, what it changes there, and the column that it multiplies.
 EFFECTS = {
+    "gauge_error": (GAUGES, ERROR_SCALE, "one"),
     "personal_factor": (PERSONAL, FACTOR, "one"),
     "personal_floor": (PERSONAL, FLOOR, "one"),
     "personal_error": (PERSONAL, ERROR_SCALE, "one"),
@@ -57,7 +59,7 @@ class Sources:
         self.is_link, self.read = self.kind == LINKS, np.isfinite(self.precip)
         steps = {kind: gauge_resolution(self.precip[self.kind == kind]) for kind in self.tables}
         self.wet_threshold = np.array([max(steps[k], _SMALLEST_TIP * (k == PERSONAL)) / 2 for k in self.kind])
-        self.names = [name for name, (kind, _, _) in EFFECTS.items() if kind in self.tables]
+        self.names = [name for name, (kind, _, _) in EFFECTS.items() if self.tables and kind in (GAUGES, *self.tables)]
 
     def __len__(self) -> int:
         return self.precip.size

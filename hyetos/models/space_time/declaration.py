@@ -56,7 +56,8 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
             )
             amplitude *= pt.exp(pattern[1])
             latent.append(trend + one["beta"][design.pattern_term] * pattern[0] + amplitude * fields[-1])
-            error_sd.append(amplitude * pt.sqrt((1 - rho**2) * one["nugget"] * error_variance[t]))
+            scale = one.get("gauge_error", 1.0) ** (np.arange(len(xy)) < len(design.gauges))
+            error_sd.append(amplitude * scale * pt.sqrt((1 - rho**2) * one["nugget"] * error_variance[t]))
         pm.Deterministic("field", pt.stack(fields[1:]), dims=DIMS["field"])
 
         step, station = read.nonzero()

@@ -30,6 +30,7 @@ def held_out(record: Record, posterior: xr.Dataset) -> Iterator[tuple[int, HeldO
         later = rho**2 * precision, -rho * pull
         state = named(design.parameters, draws["theta"])
         mean, scale = trend + amplitude * (draws["field"] + combined / total), renewal * state["nugget"][:, None] ** 0.5
+        scale = scale * np.reshape(state.get("gauge_error", 1.0), (-1, 1))
         power, nu = state["power"][:, None], draws["nu"][:, None]
         mean, sd, scale = np.array([mean, amplitude / np.sqrt(total), amplitude * scale])[..., : record.stations.size]
         yield step, HeldOut(design.link, mean, sd, scale, power, nu)

@@ -53,7 +53,7 @@ def drift_at_sites(template, state):
 
 def traits_at_sites(template, state):
     """Each site's factor, floor, error scale and chance of a false zero."""
-    scene, traits = template.scene, [(1, 0, 1, 0)] * len(template.gauges)
+    scene, traits = template.scene, [(1, 0, state.get("gauge_error", 1), 0)] * len(template.gauges)
     for silence in () if scene.personal is None else scene.personal["silence"].values.ravel():
         chance = expit(logit(state["personal_false_zero"]) + state["personal_spell"] * np.log1p(silence))
         traits.append((state["personal_factor"], state["personal_floor"], state["personal_error"], chance))
