@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,11 @@ from benchmarks.timing import timed
 from hyetos.data.sites import Sites
 from hyetos.data.sources import along_links, link_lengths
 from hyetos.diagnostics.folds import make_folds
+from hyetos.diagnostics.scores import summarise
 
 SHOWN = ["n", "rmse", "crps", "cover90", "bias_percent"]
 FLAGS = ["faulty_zero", "high_influx", "station_outlier"]
+OPENRAINER_DAYS = slice("2022-08-17 07:00", "2022-08-20 06:00")  # they hold all hours with 30 wet gauges
 LIMA_DAYS = slice("2015-01-26 13:00", "2015-02-09 12:00")
 # The gauges' folder, whether there is a radar, and the fewest wet gauges of a scored step.
 LINK_SETS = {
@@ -37,12 +40,18 @@ def wet_times(scene, fewest, every=1):
     return scene.times[(scene.readings > 0).sum(axis=1) >= fewest][::every]
 
 
-def with_and_without(model, scene, folds, times):
+def with_and_without(model, cases, times):
+    """Each case is a scene and its folds."""
+
+    def predictions(keep):
+        given = ((scene if keep else scene.replace(sources={}), folds) for scene, folds in cases)
+        return pd.concat(hy.cross_validate(model, *case, time=times).predictions for case in given)
+
     rows, crps = {}, []
-    for label, given in {"without": scene.replace(sources={}), "with": scene}.items():
-        seconds, result = timed(lambda given=given: hy.cross_validate(model, given, folds, time=times))
-        rows[label] = dict(result.scores[SHOWN]) | {"CPU s": seconds}
-        crps.append(result.predictions.groupby("time")["crps"].sum())
+    for label, keep in {"without": False, "with": True}.items():
+        seconds, found = timed(partial(predictions, keep))
+        rows[label] = dict(summarise(found)[SHOWN]) | {"CPU s": seconds}
+        crps.append(found.groupby("time")["crps"].sum())
     print(pd.DataFrame(rows).T.round(4))
     change = (crps[1] - crps[0]) / crps[0].mean()
     print(f"CRPS {change.mean():+.1%} ± {change.sem():.1%}, by the spread over the steps", flush=True)
@@ -84,7 +93,7 @@ def mergeplg_map(method, step):
 
 def links(model, name, every):
     scene = link_scene(name)
-    with_and_without(model, scene, 5, wet_times(scene, LINK_SETS[name][2], every))
+    with_and_without(model, [(scene, 5)], wet_times(scene, LINK_SETS[name][2], every))
 
 
 def mergeplg_accuracy(model, name, every):
@@ -117,7 +126,7 @@ def amsterdam():
 
 def personal(model, name, every):
     scene, folds = amsterdam()
-    with_and_without(model, scene, folds, wet_times(scene, 5, every))
+    with_and_without(model, [(scene, folds)], wet_times(scene, 5, every))
 
 
 def flags(model, name, every):
@@ -154,16 +163,20 @@ def daily_totals(gauges, hour):
 
 
 def totals(model, name, every):
-    """OpenRainER: a fifth of the gauges is held out, and three in four of the others are read daily at 06 UTC."""
+    """OpenRainER: each fifth of the gauges is held out in turn, and three in four of the others are read daily at 06 UTC."""
     if name == "lima":
         hourly = hy.read_gauges(DATA / "lima_2014" / "gauges_hourly.csv").sel(time=LIMA_DAYS)
         scene = hy.Scene(hourly, totals=hy.read_totals(DATA / "lima_2014" / "gauges.csv", shift="12h"))
-        return with_and_without(hy.SpaceTimeField(), scene, 3, wet_times(scene, 3, every))
+        return with_and_without(hy.SpaceTimeField(), [(scene, 3)], wet_times(scene, 3, every))
     whole = hy.Scene(DATA / "openrainer_gauges_2022-08" / "gauges.csv")
-    number, times = np.arange(whole.readings.shape[1]), wet_times(whole, 30, every)
-    held, daily = number % 5 == 0, number % 5 > 1
-    scene = hy.Scene(whole.gauges.isel(station=~daily), totals=daily_totals(whole.gauges.isel(station=daily), 6))
-    return with_and_without(hy.SpaceTimeField(), scene, [list(whole.gauges["station"].values[held])], times)
+    whole, cases = whole.sel(time=OPENRAINER_DAYS), []
+    for fold in range(5):
+        turn = (np.arange(whole.readings.shape[1]) - fold) % 5
+        hourly, daily = (whole.gauges.isel(station=part) for part in (turn < 2, turn >= 2))
+        cases.append(
+            (hy.Scene(hourly, totals=daily_totals(daily, 6)), [list(whole.gauges["station"].values[turn == 0])])
+        )
+    return with_and_without(hy.SpaceTimeField(), cases, wet_times(whole, 30, every))
 
 
 JOBS = {job.__name__: job for job in (links, mergeplg_accuracy, speed, personal, flags, totals)}

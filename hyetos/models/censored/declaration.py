@@ -53,7 +53,9 @@ def declare(design: Design, data: Places) -> pm.Model:
                 SourceReadings("source_precip", *given, observed=sources.precip, dims="source")
         else:
             variance = pm.InverseGamma.dist(half_nu, half_nu, shape=len(data)) * float(data.sites.gauge_like)
-            white = pt.sqrt(nugget + pt.minimum(nugget * variance * gauge_error**2, 1)) * pm.Normal.dist(shape=len(data))
+            white = pt.sqrt(nugget + pt.minimum(nugget * variance * gauge_error**2, 1)) * pm.Normal.dist(
+                shape=len(data)
+            )
             latent = trend + amplitude * (_field_elsewhere(design, data, theta, field) + white)
             pm.Deterministic("precip", design.link.rain(latent, power, pt))
     return model

@@ -66,7 +66,7 @@ def learning_steps(record: Record) -> np.ndarray:
     runs, tables = spans(record.facts, _LEARNING_BLOCK), (table["precip"].values for table in record.scene.tables)
     wet = sum((rain > 0).sum(axis=1) for rain in (record.totals.guess - 0.1, *tables))
     worth = np.add.reduceat(np.sqrt(wet), [run[0] for run in runs])
-    worth, wanted = worth + 1e-3, min(max(most // int(np.median([run.size for run in runs])), 2), len(runs))
+    worth, wanted = worth + 1e-3, min(max(most // max(run.size for run in runs), 2), len(runs))
     for _ in range(wanted):  # no block can be taken twice
         worth = np.minimum(worth, worth.sum() / wanted)
     blocks = np.unique(np.searchsorted(worth.cumsum(), (np.arange(wanted) + 0.5) / wanted * worth.sum()))

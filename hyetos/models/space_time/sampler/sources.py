@@ -23,7 +23,7 @@ from hyetos.models.space_time.sampler.series import EFFECT_NU, Fields, Pieces
 from hyetos.models.space_time.sampler.steps import Shared, Step
 from hyetos.models.space_time.totals import Totals
 
-_PASSES = 4
+_PASSES = 8
 _DOUBT = 0.3  # the sd of the √mm of a guessed part, as a share of its total's
 
 
