@@ -109,12 +109,16 @@ def mergeplg_accuracy(model, name, every):
 
 
 def speed(model, name, every):
-    """A fit and a map of the wettest step. Each runs once beforehand, so that nothing is compiled in the timing."""
+    """A fit and a map of the wettest step. The jobs take turns, and each one's best of three runs counts."""
     scene = link_scene(name)
     step = scene.step(np.nansum(scene.readings, axis=1).argmax())
-    ours = timed(lambda: model.fit(step, seed=0).predict(), 2)[0]
-    theirs = timed(lambda: mergeplg_map("MergeKrigingExternalDrift", step), 2)[0]
-    print(f"{ours:.2f} s against mergeplg's block KED at {theirs:.2f} s: a ratio of {ours / theirs:.2f}")
+    jobs = {
+        "mergeplg's block KED": lambda: mergeplg_map("MergeKrigingExternalDrift", step),
+        "four chains, the default": lambda: model.fit(step, seed=0).predict(),
+        "one chain, as in the scores": lambda: model.fit(step, seed=0, **model.fold_defaults).predict(),
+    }
+    seconds = pd.DataFrame([{label: timed(job)[0] for label, job in jobs.items()} for _ in range(3)]).min()
+    print(pd.DataFrame({"CPU s": seconds, "ratio": seconds / seconds.iloc[0]}).round(2))
 
 
 def amsterdam():
@@ -163,7 +167,7 @@ def daily_totals(gauges, hour):
 
 
 def totals(model, name, every):
-    """OpenRainER: each fifth of the gauges is held out in turn, and three in four of the others are read daily at 06 UTC."""
+    """OpenRainER: each fifth of the gauges is held out in turn, and three in four of the others are daily."""
     if name == "lima":
         hourly = hy.read_gauges(DATA / "lima_2014" / "gauges_hourly.csv").sel(time=LIMA_DAYS)
         scene = hy.Scene(hourly, totals=hy.read_totals(DATA / "lima_2014" / "gauges.csv", shift="12h"))
