@@ -19,11 +19,12 @@ from hyetos.models.censored.design import DIMS as STEP_DIMS
 from hyetos.models.censored.design import Design
 from hyetos.models.censored.drift import StaticTerms, interpolate, smoothed_root
 from hyetos.models.censored.model import CensoredField
-from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT
+from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT, SPREAD
 from hyetos.models.censored.sampler.problem import UNREAD
 from hyetos.models.censored.sources import Sources
 from hyetos.models.space_time import network
 from hyetos.models.space_time.health import assess
+from hyetos.models.space_time.heights import Heights
 from hyetos.models.space_time.priors import OFFSET_SD
 from hyetos.models.space_time.spells import HEALTH
 from hyetos.models.space_time.totals import Totals, totals_facts
@@ -31,7 +32,7 @@ from hyetos.spatial.covariance import Correlation, network_scales
 
 _SEASONAL_FROM = pd.Timedelta(days=180)
 _PROBED_STEPS = 9
-_NEIGHBOUR_SD, _LOADING_SD = 0.25, 0.4
+_NEIGHBOUR_SD, _HEIGHT_SD, _LOADING_SD = 0.25, 0.3, 0.4
 
 
 def stamps_of(scene: Scene) -> pd.DatetimeIndex:
@@ -102,6 +103,11 @@ class Record:
     def static(self) -> StaticTerms:
         return StaticTerms(self.step(0), self.layers, self._learnt_sites)
 
+    @cached_property
+    def heights(self) -> Heights | None:
+        wanted = self.lone.elevation is not False and self.given.dem is None
+        return Heights.of(self._learnt_sites, self.pattern_correlation) if wanted else None
+
     def follows(self, earlier: pd.Timestamp, later: pd.Timestamp) -> bool:
         """Months differ in length by a ninth."""
         return 0 < (later - earlier).total_seconds() < 1.2 * self.step_seconds
@@ -167,7 +173,7 @@ class Record:
 
 
 class StepDesign(Design):
-    """The censored field's design with all of the record's gauges as sites, and three further kinds of term.
+    """The censored field's design with all of the record's gauges as sites, and further kinds of term.
 
     Its scales and default priors are those that a lone step would have. The last fixed term is the lasting pattern,
     whose column the sampler fills in.
@@ -192,28 +198,34 @@ class StepDesign(Design):
         self.lower[read], self.upper[read] = self._lone.lower[read[scaled]], self._lone.upper[read[scaled]]
         self.wet, self.read, self.stamp, self._extent = self.lower > 0, read, record.stamps[step], record.extent
         self._changes = {name: [record.change_beside(step, side, name) for side in (-1, 1)] for name in self.grids}
-        self.pattern_term = len(self.static.names) + 2 * len(self.grids)
+        self._heights = record.heights
+        # The name, prior mean and prior sd of each.
+        self._terms = [(f"{name} {side}", 0.0, _NEIGHBOUR_SD) for name in self.grids for side in ("before", "after")]
+        self._terms += [("height", 0.0, _HEIGHT_SD * self._lone.figures[SPREAD])] if self._heights else []
+        self._terms += [("pattern", 1.0, _LOADING_SD)]
+        self.pattern_term = len(self.static.names) + len(self._terms) - 1
 
     def fixed_terms(self, sites: Sites) -> np.ndarray:
         columns = [self.static.design(sites)]
         for name, grid in self.grids.items():
             change = interpolate(np.stack(self._changes[name], axis=-1), fractional_index(grid.grid, sites))
             columns.append(2 * change.T / np.sqrt(self.link.unit))
+        columns += [self._heights.at(sites)] if self._heights else []
         return np.column_stack([*columns, np.zeros(len(sites))])
 
     @cached_property
     def figures(self) -> dict[Quantity, Any]:
-        figures, place, count = self._lone.figures, len(self.static.names), 2 * len(self.grids)
+        figures, place, (_, means, sds) = self._lone.figures, len(self.static.names), zip(*self._terms, strict=True)
         return figures | {
             EXTENT: self._extent,
-            BETA_MEAN: np.insert(figures[BETA_MEAN], place, [0.0] * count + [1.0]),
-            BETA_SD: np.insert(figures[BETA_SD], place, [_NEIGHBOUR_SD] * count + [_LOADING_SD]),
+            BETA_MEAN: np.insert(figures[BETA_MEAN], place, means),
+            BETA_SD: np.insert(figures[BETA_SD], place, sds),
         }
 
     @cached_property
     def coords(self) -> dict[str, Any]:
         coords, place = self._lone.coords, len(self.static.names)
-        added = [*(f"{name} {side}" for name in self.grids for side in ("before", "after")), "pattern"]
+        added = [name for name, _, _ in self._terms]
         return coords | {"term": [*coords["term"][:place], *added, *coords["term"][place:]]}
 
     @property

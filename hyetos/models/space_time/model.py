@@ -12,6 +12,7 @@ from hyetos.data.scene import Scene
 from hyetos.data.sites import Sites
 from hyetos.errors import InputError
 from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.drift import check_elevation
 from hyetos.fitting.estimate import derive_seed
 from hyetos.fitting.places import Places
 from hyetos.fitting.prediction import Prediction, Request
@@ -45,7 +46,9 @@ class SpaceTimeField(BayesianModel):
 
     Parameters
     ----------
-    elevation, neighbours
+    elevation
+        False leaves terrain out. Otherwise it is the DEM's or, without one, the heights in the gauge table.
+    neighbours
         As for `CensoredField`.
     priors
         Distributions by name, which replace the default priors.
@@ -78,10 +81,12 @@ class SpaceTimeField(BayesianModel):
     def lone(self) -> CensoredField:
         """The model of a step by itself."""
         tail = {"nu": self.priors_for_kernel({})["nu"]} if "nu" in self.given_priors else None
-        return CensoredField(elevation=self.elevation, neighbours=self.neighbours, priors=tail and Priors(tail))
+        terrain = False if self.elevation is False else None
+        return CensoredField(elevation=terrain, neighbours=self.neighbours, priors=tail and Priors(tail))
 
     def check_scene(self, scene: Scene) -> None:
         super().check_scene(scene)
+        check_elevation(scene, self.elevation)
         self.lone.check_scene(scene)
         limits.check_gauges(labels_of(scene).size, self.max_gauges, f"{type(self).__name__}, with its other sources")
 

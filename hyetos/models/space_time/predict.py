@@ -18,6 +18,7 @@ from hyetos.inference.sampling import Trace, flat_draws
 from hyetos.models.censored.predict import Surface
 from hyetos.models.censored.priors import named
 from hyetos.models.space_time.design import Record, StepDesign
+from hyetos.models.space_time.heights import LOCAL_SD, SMOOTH_SD, has_height
 from hyetos.models.space_time.network import has_readings
 from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.histories import History
@@ -27,13 +28,20 @@ _DENSE = 2**31  # sites; asks for the effort of a large map
 
 
 class Patterns:
-    """The lasting patterns at some sites. They are the same at every step, so the last ones are kept."""
+    """The lasting patterns at some sites. They are the same at every step, so the last ones are kept.
+
+    Where heights are kriged, their error is a third kind of pattern.
+    """
 
     latest: "tuple[str, Patterns] | None" = None
 
     def __init__(self, record: Record, draws: Trace, sites: Sites) -> None:
         self._correlation, self._sites, self._gauges = record.pattern_correlation, sites, record.sites.xy
         self._values, self._sds = draws["pattern"], draws["pattern_sd"]
+        self._measured = has_height(sites)
+        if record.heights and not self._measured.all():
+            self._values = np.pad(self._values, [(0, 0), (0, 1), (0, 0)])
+            self._sds = np.insert(self._sds, 2, [SMOOTH_SD, LOCAL_SD], axis=1)
         points = self._gauges[: len(self._gauges) - record.sources.is_link.sum()]
         distance, nearest = KDTree(points).query(sites.xy) if sites.gauge_like else (np.empty(0), np.empty(0, int))
         self.own = np.flatnonzero(distance < _SAME_PLACE_KM)
@@ -43,7 +51,7 @@ class Patterns:
 
     @classmethod
     def of(cls, record: Record, draws: Trace, sites: Sites) -> "Patterns":
-        key = fingerprint.digest(draws["pattern_sd"], record.sites.xy, sites.xy, [sites.gauge_like])
+        key = fingerprint.digest(draws["pattern_sd"], record.sites.xy, sites.xy, has_height(sites), [sites.gauge_like])
         latest = cls.latest if cls.latest and cls.latest[0] == key else (key, cls(record, draws, sites))
         cls.latest = latest
         return latest[1]
@@ -55,11 +63,12 @@ class Patterns:
     def moments(self, index: int) -> np.ndarray:
         """(mean or sd, kind, sites)."""
         if index not in self._moments:
-            result = np.empty((2, 2, len(self._sites)), np.float32)
+            result = np.empty((2, self._sds.shape[1], len(self._sites)), np.float32)
             for kind, (values, (smooth, local)) in enumerate(zip(self._values[index], self._sds[index], strict=True)):
                 mean, variance = self._conditioner.moments(self._correlation, values, (local / smooth) ** 2)
                 result[:, kind] = mean, np.sqrt(smooth**2 * variance + local**2)
             result[0][:, self.own], result[1][:, self.own] = self._values[index][:, self.stations], 0
+            result[:, 2:, self._measured] = 0
             self._moments[index] = result
         return self._moments[index]
 
@@ -69,7 +78,7 @@ class Patterns:
             self._members = (history.seed, members), {}
         known = self._members[1]
         if history.member not in known:
-            result, rng = np.empty((2, len(self._sites)), np.float32), history.generator(3)
+            result, rng = np.empty((self._sds.shape[1], len(self._sites)), np.float32), history.generator(3)
             for kind, (values, (smooth, local)) in enumerate(zip(self._values[index], self._sds[index], strict=True)):
                 fixed = history._replace(seed=int(rng.integers(2**62)), time=0.0)
                 field = self._conditioner.simulate(
@@ -77,6 +86,7 @@ class Patterns:
                 )
                 result[kind] = smooth * field + local * fixed.white(self._sites.xy, 2)
             result[:, self.own] = self._values[index][:, self.stations]
+            result[2:, self._measured] = 0
             known[history.member] = result
         return known[history.member]
 
@@ -122,10 +132,11 @@ def _from_record(
     total = patterns.stations - record.stations.size
     summed = np.isin(total, np.flatnonzero(np.isfinite(design.totals.precip)))
 
-    def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray | float) -> LatentDraw:
+    def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray) -> LatentDraw:
         state = {name: values[index] for name, values in steps.items()}
-        (trend, amplitude), loading = surface.drift(state), np.float32(state["beta"][design.pattern_term])
-        trend, amplitude = trend + loading * pattern[0], amplitude * np.exp(pattern[1])
+        trend, amplitude = surface.drift(state)
+        loadings = state["beta"][[design.pattern_term, design.pattern_term - 1]][: len(pattern) - 1].astype(np.float32)
+        trend, amplitude = trend + loadings @ pattern[::2], amplitude * np.exp(pattern[1])
         one = surface.draw(state, (trend, amplitude), request.rng)
         rough, noise_sd = (
             np.asarray(one.roughness_sd),
@@ -138,14 +149,15 @@ def _from_record(
             # The station of a total reads just what makes up that total.
             rain = np.maximum(draws["total_rain"][index, total[summed]], 1e-9)
             trend[patterns.own[summed]], noise_sd[patterns.own[summed]] = design.link.latent(rain, state["power"]), 0
-        return replace(one, noise_sd=noise_sd, roughness_sd=np.hypot(rough, loading * pattern_sd))
+        return replace(one, noise_sd=noise_sd, roughness_sd=np.sqrt(rough**2 + loadings**2 @ pattern_sd[::2] ** 2))
 
     def component(index: int) -> LatentDraw:
         mean, sd = patterns.moments(index)
         spread = mean[1] + sd[1] * np.float32(np.random.default_rng(index).standard_normal())
-        return latent(index, np.array([mean[0], spread]), sd[0])
+        return latent(index, np.array([mean[0], spread, *mean[2:]]), sd)
 
     def member(history: History, index: int) -> LatentDraw:
-        return latent(index, patterns.member(history, index, request.members), 0.0)
+        pattern = patterns.member(history, index, request.members)
+        return latent(index, pattern, np.zeros((len(pattern), 1), np.float32))
 
     return predict_latent(component, len(draws["nu"]), record.sites, sites, request, member, record.paths)

@@ -102,6 +102,19 @@ def test_later_steps_follow_what_was_learnt_with_other_gauges_too(tmp_path):
     np.testing.assert_allclose(rain["precip_mean"], scene.readings[-4:, [0, 5]], rtol=0.4, atol=0.5)
 
 
+def test_the_gauges_heights_predict_and_an_unknown_height_widens_the_interval():
+    scene, metres = record()[0].take_steps(np.arange(6)), np.random.default_rng(1).uniform(0, 2000, GAUGES)
+    gauges = scene.gauges.assign_coords(elevation=("station", metres))
+    gauges["precip"] = gauges["precip"] * (0.2 + metres / 1000)
+    fit = hy.SpaceTimeField().fit(scene.replace(gauges=gauges).take_stations(np.arange(1, GAUGES)), **QUICK)
+    places = points(scene, [0, 0, 0]).assign(elevation=[100, 1900, np.nan])
+    rain = fit.predict(places, members=60)
+    low, high, unknown = rain["precip_mean"].sum("time")
+    assert 2.5 * low < high and low < unknown < high
+    for spread in (rain["precip_sd"].sum("time"), rain["precip"].sum("time").std("member")):
+        assert spread[2] / unknown > 1.05 * spread[1] / high
+
+
 def test_extending_is_refused_where_it_cannot_work():
     scene = record()[0]
     with pytest.raises(hy.InputError, match="learns nothing"):
