@@ -48,7 +48,8 @@ def step_dataset(
     }
     outputs = {name: Extra(*parts) for name, parts in standard.items() if parts[0] is not None}
     variables: dict[str, Any] = {}
-    labels, mapped = {}, {"grid_mapping": "crs"} if "crs" in target.template.coords else {}
+    labels: dict[str, Any] = {}
+    mapped = {"grid_mapping": "crs"} if "crs" in target.template.coords else {}
     for name, output in (outputs | prediction.extras).items():
         leading = () if output.dim is None else (output.dim,)
         values = np.asarray(output.values, np.float32).reshape(*output.values.shape[:-1], *target.shape)

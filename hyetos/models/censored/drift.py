@@ -99,7 +99,7 @@ class SmoothedGrid:
     def mean_patches(self, points: Sites, counts: np.ndarray, reach: int) -> np.ndarray:
         """Patches of the mean rain over runs of `counts` points, each at a place of exactly (reach, reach)."""
         index, side, first = fractional_index(self.grid, points), 2 * reach + 2, np.cumsum(counts) - counts
-        shifts = np.stack(np.mgrid[:side, :side], axis=-1).reshape(-1, 2) - reach
+        shifts = np.indices((side, side)).reshape(2, -1).T - reach
         patches = np.empty((counts.size, len(shifts), self.layers.shape[2]), np.float32)
         for k, shift in enumerate(shifts):
             squares = np.add.reduceat(interpolate(self.layers, index + shift) ** 2, first, axis=1)

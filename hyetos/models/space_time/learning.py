@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable, Iterator
 from itertools import islice, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,9 +32,10 @@ def designs_of(record: Record, steps: Iterable[int]) -> Iterator[StepDesign]:
 
 def problems_of(
     record: Record, designs: Iterable[StepDesign], earlier: pd.Timestamp | None = None, kept: Container = ()
-) -> tuple[list[StepProblem], dict[str, object]]:
+) -> tuple[list[StepProblem], dict[str, Any]]:
     """Also the labels of the draws. Each design's grids are let go in turn."""
-    problems, stamps, coords, kinds = [], [], {}, record.sources.kind_numbers
+    problems, stamps, kinds = [], [], record.sources.kind_numbers
+    coords: dict[str, Any] = {}
     prior = record.model.priors_for_kernel(record.figures)["source_sd"]
     source_sd = Parameter.of("source_sd", prior, (2, max(len(record.sources.tables), 1)))
     for design in designs:

@@ -80,9 +80,9 @@ class SpaceTimeField(BayesianModel):
     @property
     def lone(self) -> CensoredField:
         """The model of a step by itself."""
-        tail = {"nu": self.priors_for_kernel({})["nu"]} if "nu" in self.given_priors else None
+        tail = Priors({"nu": self.priors_for_kernel({})["nu"]}) if "nu" in self.given_priors else None
         terrain = False if self.elevation is False else None
-        return CensoredField(elevation=terrain, neighbours=self.neighbours, priors=tail and Priors(tail))
+        return CensoredField(elevation=terrain, neighbours=self.neighbours, priors=tail)
 
     def check_scene(self, scene: Scene) -> None:
         super().check_scene(scene)

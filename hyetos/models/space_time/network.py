@@ -105,10 +105,10 @@ def _unread(table: xr.Dataset, later: Scene) -> xr.Dataset:
 def _with_stations_of(ours: xr.Dataset, theirs: xr.Dataset) -> xr.Dataset:
     """Stations are matched by id, and keep the place and height that they were learnt with."""
     names = np.union1d(*(table["station"].values.astype(str) for table in (ours, theirs)))
-    crs, place = (theirs.attrs["crs"], ours.attrs["crs"]), np.array([theirs["x"], theirs["y"]])
-    moved = dict(zip("xy", middle := np.array(transform(*place, *crs)), strict=True))
+    (x, y), crs = (theirs[axis].values for axis in "xy"), (theirs.attrs["crs"], ours.attrs["crs"])
+    moved = dict(zip("xy", middle := np.array(transform(x, y, *crs)), strict=True))
     if "span_x" in theirs.variables:
-        end = np.array(transform(*(place + np.array([theirs["span_x"], theirs["span_y"]]) / 2), *crs))
+        end = np.array(transform(x + theirs["span_x"].values / 2, y + theirs["span_y"].values / 2, *crs))
         moved |= dict(zip(("span_x", "span_y"), 2 * (end - middle), strict=True))
     if "total" in theirs.dims:
         moved["gauge"] = names.searchsorted(theirs["station"].values.astype(str))[theirs["gauge"].values]

@@ -184,7 +184,7 @@ class SourceMoves:
 
     def draw(self, rows: np.ndarray, rng: np.random.Generator) -> State:
         """What the sources add to the steps' draw, from what their moves have `RECORDED`."""
-        found = {}
+        found: State = {}
         if self._kinds.size or self._totals.size:
             rows = np.take_along_axis(rows, self._place[:, None], 2)
         if self._kinds.size:
