@@ -11,6 +11,8 @@ from hyetos.archive.schedules import Schedule
 from hyetos.archive.steps import StepInput, StepWork
 from hyetos.data import fingerprint
 from hyetos.data.scene import Scene
+from hyetos.data.sources import TOTALS
+from hyetos.data.time.intervals import END, START, intervals_of
 from hyetos.errors import InputError
 from hyetos.fitting.estimate import Estimate
 from hyetos.fitting.fit import Fit, fit_scene
@@ -52,6 +54,15 @@ def _in_memory(grid: xr.DataArray) -> xr.DataArray:
         if grid.sizes.get("time", 1) == 1:
             return grid.copy(data=np.full(grid.shape, np.nan, np.float32))
         return grid.copy(data=np.concatenate([_in_memory(grid.isel(time=[step])) for step in range(len(grid))]))
+
+
+def _between(scene: Scene, first: int, stop: int) -> Scene:
+    """Consecutive steps, with only the longer totals that reach into them."""
+    window = scene if stop - first == scene.step_count else scene.take_steps(np.arange(first, stop))
+    if (totals := window.totals) is None or (steps := intervals_of(window.gauges)) is None:
+        return window
+    inside = (totals[END].values > steps.start[0]) & (totals[START].values < steps.end[-1])
+    return window.replace(sources=window.sources | {TOTALS: totals.isel(total=inside)})
 
 
 class _Block(NamedTuple):
@@ -107,8 +118,7 @@ class LearntRecord(Schedule):
     def _block(self, source: _Block, steps: np.ndarray, margin: int, in_memory: bool = False) -> _Block:
         """Some of the steps of a larger one."""
         first, stop = max(steps[0] - margin, 0), min(steps[-1] + margin + 1, source.window.step_count)
-        whole = stop - first == source.window.step_count
-        window = source.window if whole else source.window.take_steps(np.arange(first, stop))
+        window = _between(source.window, first, stop)
         # Each step is read for its neighbours too, so a small window is read just once.
         if in_memory or self._bytes(stop - first) <= _BYTES_READ_AHEAD:
             window = window.replace(grids={name: _in_memory(grid) for name, grid in window.grids.items()})
@@ -166,7 +176,7 @@ class LearntRecord(Schedule):
 
     def last_fit(self) -> Fit:
         """The last step, with the draws that its maps have, and with all that later steps need."""
-        groups, last = self._learnt.groups, self._record.step(self.scene.step_count - 1)
+        groups, last = self._learnt.groups, _between(self._record, self.scene.step_count - 1, self.scene.step_count)
         if self._blocks:
             followed = self._follow(self._block(self._whole, self._blocks[-1], self._margin))
             groups = groups | {"posterior": followed["posterior"]}

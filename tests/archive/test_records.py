@@ -13,6 +13,7 @@ import zarr
 import hyetos as hy
 from hyetos.archive import records, stores
 from hyetos.models.space_time import learning
+from tests.models.space_time.source_simulation import CRS, summed
 
 pytestmark = pytest.mark.filterwarnings("ignore::hyetos.ConvergenceWarning", "ignore:Gauges that seem faulty")
 
@@ -121,6 +122,26 @@ def test_workers_give_the_same_totals_across_blocks(merged, tmp_path):
     hy.merge("space-time", record(), tmp_path / "totals.nc", time=span, total="6h", workers=2, **MAPS, **QUICK)
     totals = hy.accumulate(opened(merged / "rain.zarr").sel(time=span), "6h")
     assert_holds(tmp_path / "totals.nc", totals.drop_vars("time_bnds", errors="ignore"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hyetos.DataWarning")
+def test_other_sources_run_in_blocks_that_hold_only_their_own_totals(tmp_path, monkeypatch):
+    def scene_of(steps):
+        gauges, personal, daily = (whole().gauges.isel(station=slice(at, at + 8)) for at in (5, 13, 21))
+        grids = {"radar": whole().grids["radar"]}
+        return hy.Scene(gauges, grids, personal=personal, totals=summed(daily, 4), crs=CRS).take_steps(steps)
+
+    scene, later, follow, followed = scene_of(np.arange(32)), scene_of([32]), records._follow, []
+    monkeypatch.setattr(records, "_follow", lambda *given: followed.append(given[-1]) or follow(*given))
+    options = {"time": scene.times[[8, 15, 31]], **MAPS}
+    hy.merge("space-time", scene, tmp_path / "rain.nc", save_fit=tmp_path / "fit.nc", **options, **QUICK)
+    fit = hy.SpaceTimeField().fit(scene, **QUICK)
+    assert_holds(tmp_path / "rain.nc", fit.predict(**options))
+    for block in followed:
+        assert 0 < block.window.totals.sizes["total"] <= 32 and block.groups["record"].sizes["total"] <= 33
+    hy.merge(hy.load(tmp_path / "fit.nc"), later, tmp_path / "next.nc", **MAPS)
+    assert_holds(tmp_path / "next.nc", fit.extend(later).predict(**MAPS))
 
 
 def test_a_bad_grid_fails_its_own_step_alone(tmp_path):

@@ -26,6 +26,11 @@ def part_of(groups: Groups, window: Scene) -> Groups:
     if stamps[0] != facts.indexes["time"][0]:
         facts, posterior = _without_earlier(facts), _without_earlier(posterior)
     facts = facts.drop_dims("earlier_step", errors="ignore").sel(time=slice(stamps[0], stamps[-1]))
+    if "total_index" in facts:
+        index = facts["total_index"]
+        kept = np.unique(index.values[index.values >= 0])
+        renumbered = index.copy(data=np.where(index < 0, -1, kept.searchsorted(index)).astype(index.dtype))
+        facts = facts.isel(total=np.append(kept, -1)).assign(total_index=renumbered)  # -1 stands for no total
     if "time" in posterior.dims:
         posterior = posterior.sel(time=slice(stamps[0], stamps[-1]))
         posterior = posterior if posterior.sizes["time"] else posterior.drop_dims("time")
