@@ -217,12 +217,22 @@ def _history(network: _Network, calibration: _Calibration, states: np.ndarray, g
     expected = calibration.expect(around.terms())
     now, *shifted = (expected.take(day) for day in (judged, *days))
 
+    # A gauge that its neighbours tell nothing about may fit another day better by chance. It fits its own habits too.
+    logs = np.log(values[values > 0]) if values.any() else np.zeros(1)
+    odds = np.log(((values > 0).sum() + 1) / ((values == 0).sum() + 1))
+    habit = _Expected(np.array(odds), logs.mean(), np.maximum(np.abs(logs - logs.mean()).mean(), 0.25))
+    unrelated = habit.occurrence(values, 0) + habit.amount(values, 0)
+
     def decode(wet_shift: float, amount_shift: float) -> tuple[float, np.ndarray]:
         sound, *scaled = now.occurrence(values, wet_shift) + now.amount(values, amount_shift + _LOG_FACTORS)
         # Zeros are evidence of a blockage only while most neighbours are wet: a dry season is no fault.
         stuck = np.where(values > 0, -np.inf, np.where(around.share[judged] > 0.5, 0.0, sound))
         early, late = (day.occurrence(values, wet_shift) + day.amount(values, amount_shift) for day in shifted)
         score, path = _likeliest_path(calibration.temper * np.column_stack([sound, *scaled, stuck, early, late]))
+        for run in _runs(path):
+            shown = {EARLY: early, LATE: late}.get(_HIDDEN[path[run[0]]])
+            if shown is not None and values[run].any() and (shown - unrelated)[run].sum() < 0:
+                path[run] = SOUND
         return score - abs(wet_shift) / calibration.wet_spread - abs(amount_shift) / calibration.amount_spread, path
 
     climates = [
@@ -243,11 +253,15 @@ def _history(network: _Network, calibration: _Calibration, states: np.ndarray, g
             tried[shifts] = decode(*shifts)
             shifts = climate(tried[shifts][1] == SOUND)
     path = max(tried.values(), key=lambda found: found[0])[1]
-    for run in np.split(np.arange(path.size), np.flatnonzero(np.diff(path)) + 1):
+    for run in _runs(path):
         if fault := _HIDDEN[path[run[0]]]:
             history[judged[run[0]] : judged[run[-1]] + 1] = fault if values[run].any() else STUCK
     history[np.isnan(readings) | ((history == STUCK) & (readings > 0))] = SOUND
     return history
+
+
+def _runs(path: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.arange(path.size), np.flatnonzero(np.diff(path)) + 1)
 
 
 @njit(cache=True)

@@ -61,6 +61,13 @@ def test_a_stuck_gauge_is_found_where_every_month_has_rain():
     assert (screen(reading(scene, readings))[12:, 4] == STATES.index("stuck at zero")).all()
 
 
+def test_a_gauge_that_its_neighbours_tell_nothing_about_is_not_out_of_step(record):
+    for seed in range(6):
+        readings = record.readings.copy()
+        readings[:, 7] = np.random.default_rng(seed).permutation(readings[:, 7])
+        assert not np.isin(screen(reading(record, readings)), [health.EARLY, health.LATE]).any()
+
+
 def test_a_desert_beside_wet_mountains_is_sound(record):
     east = (record.gauges["x"].values - 500_000) / 60_000
     readings = ((np.sqrt(record.readings) - 4 * east).clip(0) ** 2).round(1)
