@@ -21,7 +21,7 @@ from hyetos.diagnostics.scores import summarise
 SHOWN = ["n", "rmse", "crps", "cover90", "bias_percent"]
 FLAGS = ["faulty_zero", "high_influx", "station_outlier"]
 OPENRAINER_DAYS = slice("2022-08-17 07:00", "2022-08-20 06:00")  # they hold all hours with 30 wet gauges
-LIMA_DAYS = slice("2015-01-26 13:00", "2015-02-09 12:00")
+LIMA_DAYS = slice("2015-01-26 13:00", "2015-02-05 12:00")
 # The gauges' folder, whether there is a radar, and the fewest wet gauges of a scored step.
 LINK_SETS = {
     "openmrg_2015-07-25": ("links/openmrg_2015-07-25", True, 5),
@@ -57,8 +57,8 @@ def with_and_without(model, cases, times):
     print(f"CRPS {change.mean():+.1%} ± {change.sem():.1%}, by the spread over the steps", flush=True)
 
 
-def mergeplg_map(method, step):
-    """mergeplg's map from the gauges and the links, with the variogram of the accuracy table."""
+def mergeplg_map(method, step, built):
+    """mergeplg's map from gauges and links, with the variogram of the accuracy table. `built` keeps its set-up."""
     import mergeplg
 
     grid, gauges, time = step.field("radar"), step.observations(), {"time": step.times[0]}
@@ -78,17 +78,13 @@ def mergeplg_map(method, step):
     for prefix, share in {"site_0_": 0.0, "site_1_": 1.0, "": 0.5}.items():
         coords |= places(along_links(links, step.plane, slice(None), share), "cml_id", [prefix + n for n in names])
     paths = xr.DataArray(links["precip"].values.copy(), coords, "cml_id")
-    variogram = {"sill": 1.0, "range": 30_000, "nugget": 0.3}
+    variogram = {"variogram_model": "spherical", "variogram_parameters": {"sill": 1.0, "range": 30_000, "nugget": 0.3}}
     with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-        merger = getattr(mergeplg.merge, method)(
-            radar,
-            ds_cmls=paths,
-            ds_gauges=readings,
-            variogram_model="spherical",
-            variogram_parameters=variogram,
-            nnear=12,
-        )
-        return grid.copy(data=merger(radar, da_cmls=paths, da_gauges=readings)["rainfall"].values)
+        if method not in built:
+            built[method] = getattr(mergeplg.merge, method)(
+                radar, ds_cmls=paths, ds_gauges=readings, nnear=12, **variogram
+            )
+        return grid.copy(data=built[method](radar, da_cmls=paths, da_gauges=readings)["rainfall"].values)
 
 
 def links(model, name, every):
@@ -100,11 +96,14 @@ def mergeplg_accuracy(model, name, every):
     scene = link_scene(name)
     for method in ("MergeDifferenceOrdinaryKriging", "MergeKrigingExternalDrift"):
         errors = []
-        for time in wet_times(scene, LINK_SETS[name][2], every):
-            step = scene.sel(time=time)
-            for held in make_folds(scene, 5, 1, 0):
+        for held in make_folds(scene, 5, 1, 0):
+            built = {}
+            for time in wet_times(scene, LINK_SETS[name][2], every):
+                step = scene.sel(time=time)
                 rest = step.take_stations(np.setdiff1d(np.arange(step.readings.size), held))
-                errors += list(step.gauge_sites[held].sample(mergeplg_map(method, rest)) - step.readings[0, held])
+                errors += list(
+                    step.gauge_sites[held].sample(mergeplg_map(method, rest, built)) - step.readings[0, held]
+                )
         print(f"{method}: RMSE {np.sqrt(np.nanmean(np.square(errors))):.4f}", flush=True)
 
 
@@ -113,7 +112,8 @@ def speed(model, name, every):
     scene = link_scene(name)
     step = scene.step(np.nansum(scene.readings, axis=1).argmax())
     jobs = {
-        "mergeplg's block KED": lambda: mergeplg_map("MergeKrigingExternalDrift", step),
+        "mergeplg's block KED": lambda: mergeplg_map("MergeKrigingExternalDrift", step, {}),
+        "the same, once it is set up": partial(mergeplg_map, "MergeKrigingExternalDrift", step, {}),
         "four chains, the default": lambda: model.fit(step, seed=0).predict(),
         "one chain, as in the scores": lambda: model.fit(step, seed=0, **model.fold_defaults).predict(),
     }
