@@ -67,7 +67,7 @@ def test_bad_settings_are_refused(bad):
 
 def test_the_compiled_table_is_the_density_of_the_log_excess():
     tails = np.random.default_rng(0).uniform(-8, 12, 50)
-    tabulated = [log_prior_of_tail(tail, tail_prior_table()) for tail in tails]
+    tabulated = [log_prior_of_tail(tail, tail_prior_table(10.0, 0.5)) for tail in tails]
     np.testing.assert_allclose(tabulated, pc_prior.log_density(2 + np.exp(tails)) + tails, atol=1e-6)
 
 
