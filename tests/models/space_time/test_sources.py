@@ -118,11 +118,10 @@ def places(table):
     return pd.DataFrame({axis: table[axis].values for axis in "xy"})
 
 
-def error_at_others(fit):
-    others = part(36, 44).isel(time=slice(0, 14, 3))
-    return np.abs(
-        fit.predict(places(others), time=others["time"].values)["precip_mean"].values - others["precip"].values
-    ).mean()
+def error_of_sums_at_others(fit):
+    others = part(36, 44).isel(time=slice(12))
+    errors = fit.predict(places(others), time=others["time"].values)["precip_mean"].values - others["precip"].values
+    return np.abs(errors.reshape(2, 6, -1).sum(axis=1)).mean()
 
 
 @cache
@@ -132,12 +131,12 @@ def gauges_alone():
 
 def test_summed_members_honour_totals_at_their_own_hours(monkeypatch):
     """The blocks cut some of them."""
-    monkeypatch.setattr(learning, "_LEARNING_STEPS", (12, 12))
+    alone = gauges_alone()
+    monkeypatch.setattr(learning, "learning_steps", lambda record: np.arange(6))
     monkeypatch.setattr(learning, "BLOCK_STEPS", 2)
     daily, hours = part(6, 36).isel(time=slice(14)), np.arange(30) % 5 // 4 * 2
-    fit = hy.SpaceTimeField().fit(
-        hy.Scene(gauges_alone().scene.gauges, totals=summed(daily, 6, hours), crs=CRS), **QUICK
-    )
+    fit = hy.SpaceTimeField().fit(hy.Scene(alone.scene.gauges, totals=summed(daily, 6, hours), crs=CRS), **QUICK)
+    assert len(learning.blocks_of(fit.estimates[0].groups["record"])) > 1
     members = fit.predict(places(daily), members=5)["precip"].transpose("member", "time", ...).values
     for station, hour in enumerate(hours):
         sums, totals = (
@@ -146,7 +145,7 @@ def test_summed_members_honour_totals_at_their_own_hours(monkeypatch):
         )
         assert np.abs(np.sqrt(sums) - np.sqrt(totals)).max() < 0.25
     assert members.std(axis=0).mean() > 0.2
-    assert error_at_others(fit) < 0.85 * error_at_others(gauges_alone())
+    assert error_of_sums_at_others(fit) < 0.6 * error_of_sums_at_others(alone)
 
 
 def test_a_total_is_honoured_where_all_gauges_are_dry():
