@@ -81,11 +81,10 @@ def test_links_and_radar_alone_make_a_map_that_is_saved_and_reported(tmp_path):
     fit.save(tmp_path / "fit.nc")
     rain = fit.predict(members=2)
     xr.testing.assert_equal(hy.load(tmp_path / "fit.nc").predict(members=2), rain)
-    errors = [
-        np.abs(np.squeeze(m.values) - np.squeeze(storm.truth.values)).mean()
-        for m in (rain["precip_mean"], scene.grids["radar"])
-    ]
-    assert errors[0] < errors[1]
+    ours, radar = (
+        np.squeeze(m.values) - np.squeeze(storm.truth.values) for m in (rain["precip_mean"], scene.grids["radar"])
+    )
+    assert (ours**2).mean() < (radar**2).mean() and abs(ours.mean()) < abs(radar.mean()) / 2
     hy.report(fit, tmp_path / "report.html")
     assert "Distrusted" in (tmp_path / "report.html").read_text()
 
