@@ -28,7 +28,7 @@ def loo(fit: Fit, *, refits: int = 20, progressbar: bool = False) -> Any:
 
     Examples
     --------
-    >>> hy.loo(fit, refits=0).n_data_points
+    >>> hy.loo(fit, refits=0).elpd_i.size
     30
     """
     import arviz as az

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -30,7 +31,8 @@ def series(steps=4):
 def with_readings(scene, step, values):
     gauges = scene.gauges.copy(deep=True)
     gauges["precip"][step] = values
-    return hy.Scene(gauges, scene.grids, scene.dem)
+    with pytest.warns(hy.DataWarning, match="are missing") if np.isnan(values).any() else nullcontext():
+        return hy.Scene(gauges, scene.grids, scene.dem)
 
 
 def opened(path):
