@@ -9,7 +9,7 @@ from hyetos.spatial.covariance import Correlation
 from hyetos.spatial.histories import History
 
 _WAVES = 1024
-_DIRECT_UP_TO = 3000
+_DIRECT_UP_TO, _IN_CACHE = 3000, 32  # places
 _NODES_PER_PLACE = 4
 
 
@@ -37,7 +37,8 @@ class WaveField:
         if history:
             phase = (phase + wavenumber @ self._corner) % (2 * np.pi)
         if len(self._xy) <= _DIRECT_UP_TO:
-            return np.cos((self._xy @ wavenumber.T + phase).astype(np.float32)) @ amplitude
+            parts = np.split(self._xy, range(_IN_CACHE, len(self._xy), _IN_CACHE))
+            return np.concatenate([np.cos((xy @ wavenumber.T + phase).astype(np.float32)) @ amplitude for xy in parts])
         east = (np.outer(self._axes[0], wavenumber[:, 0]) + phase).astype(np.float32)
         north = np.outer(self._axes[1], wavenumber[:, 1]).astype(np.float32)
         lattice = (np.cos(east) * amplitude) @ np.cos(north).T - (np.sin(east) * amplitude) @ np.sin(north).T
