@@ -1,10 +1,11 @@
 """SpaceTimeField on whole records: held-out totals, filled gaps, simulated catchments, and speed.
 
-python -m benchmarks.space_time [totals] [gaps] [catchments] [nrw] [lima]
+python -m benchmarks.space_time [totals] [gaps] [catchments] [seasons] [nrw] [lima]
 """
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -58,18 +59,21 @@ def totals(names=SERIES, model=MODEL):
 
 
 def gaps(model=MODEL):
-    """A random fifth of the readings are blanked, and predicted from the rest."""
+    """Each random fifth of the readings is blanked in turn, and predicted from the rest."""
     scene = load_scene("lima").sel(time=SERIES["lima"])
-    blank = (np.random.default_rng(0).random(scene.readings.shape) < 0.2) & np.isfinite(scene.readings)
-    holed = scene.replace(gauges=scene.gauges.copy(data={"precip": np.where(blank, np.nan, scene.readings)}))
+    turn = np.random.default_rng(0).integers(5, size=scene.readings.shape)
     for one in (model, hy.CensoredField()):
-        members = _members(one, holed, scene.gauge_sites).swapaxes(0, 1)
-        print(f"gaps, {type(one).__name__}: {_shown([_scores(scene.readings[blank], members[:, blank])])}", flush=True)
+        tables = []
+        for blank in ((turn == k) & np.isfinite(scene.readings) for k in range(5)):
+            holed = scene.replace(gauges=scene.gauges.copy(data={"precip": np.where(blank, np.nan, scene.readings)}))
+            members = _members(one, holed, scene.gauge_sites).swapaxes(0, 1)
+            tables.append(_scores(scene.readings[blank], members[:, blank]))
+        print(f"gaps, {type(one).__name__}: {_shown(tables)}", flush=True)
 
 
 def catchments(storms=20, cells=32, steps=12):
     """The totals of squares over a moving storm, with randomised ranks."""
-    rng, inside = np.random.default_rng(0), {side: [] for side in (4, 8, 16)}
+    rng, inside = np.random.default_rng(0), {side: [] for side in (cells // 8, cells // 4, cells // 2)}
     for seed in range(storms):
         scene, truth = hy.datasets.simulate_storm(seed, gauges=40, cells=cells, steps=steps, speed=15)
         members = MODEL.fit(scene, seed=1, **MODEL.fold_defaults).predict(members=100)["precip"].sum("time")
@@ -82,18 +86,24 @@ def catchments(storms=20, cells=32, steps=12):
 
 
 def speed(name, peer):
-    """A default fit and all maps of all steps, against the peer's map of each step with five wet gauges."""
+    """A fit and all maps of all steps, against the peer's map of each step with five wet gauges."""
     scene = load_scene(name)
     wet = scene.find_steps(scene.times[(scene.readings > 0).sum(axis=1) >= 5])
     MODEL.fit(scene.take_steps(wet[:2]), draws=4, tune=10, chains=1).predict()
     peer(scene.step(wet[0]))
     theirs = timed(lambda: [peer(scene.step(step)) for step in wet])[0]
-    fitting, fit = timed(lambda: MODEL.fit(scene, seed=1))
-    mapping, found = timed(fit.predict)[0], fit.estimates[0].convergence
-    print(
-        f"{name}: fit {fitting:.1f} s, maps {mapping:.1f} s, peer {theirs:.1f} s for {wet.size} steps: "
-        f"{(fitting + mapping) / theirs:.2f} ×; R-hat {found.rhat_max:.3f}, ESS {found.ess_bulk_min:.0f}"
-    )
+    for label, options in {"one chain": MODEL.fold_defaults, "default": {}}.items():
+        fitting, fit = timed(partial(MODEL.fit, scene, seed=1, **options))
+        mapping, found = timed(fit.predict)[0], fit.estimates[0].convergence
+        print(
+            f"{name}, {label}: fit {fitting:.1f} s, maps {mapping:.1f} s, peer {theirs:.1f} s for {wet.size} steps: "
+            f"{(fitting + mapping) / theirs:.2f} ×; R-hat {found.rhat_max:.3f}, ESS {found.ess_bulk_min:.0f}",
+            flush=True,
+        )
+
+
+def seasons():
+    catchments(storms=12, cells=16, steps=48)
 
 
 def nrw():
@@ -106,6 +116,6 @@ def lima():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (totals, gaps, catchments, nrw, lima)}
+    parts = {part.__name__: part for part in (totals, gaps, catchments, seasons, nrw, lima)}
     for wanted in sys.argv[1:] or parts:
         parts[wanted]()
