@@ -10,9 +10,9 @@ from nbclient import NotebookClient
 from benchmarks.protocol import DATA
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-SLOW = {"8-building-blocks"}  # it compiles four models, whose parts have their own quick tests
+SLOW = {"8-building-blocks", "9-a-season-of-catchment-rain"}  # their parts have their own quick tests
 REDUCED = """
-SMALL = {"gauges": 20, "cells": 30, "steps": 1, "rows": 16, "columns": 24}
+SMALL = {"gauges": 20, "cells": 30, "steps": 1, "days": 32, "rows": 16, "columns": 24}
 SIZE = {name: SMALL[name] for name in globals().get("SIZE", ())}
 SAMPLING = {"draws": 50, "tune": 30, "chains": 2}
 """
