@@ -211,10 +211,12 @@ def test_loo_matches_exact_refits():
 @pytest.mark.parametrize(
     ("errors", "tails"), [("NN", "joint"), ("NT", "joint"), ("TN", "joint"), ("TT", "joint"), ("TT", "independent")]
 )
-def test_the_parameters_of_each_variant_are_recovered(errors, tails):
+def test_the_parameters_of_each_variant_are_recovered(errors, tails, monkeypatch):
     """Over five simulations, since in some the thesis's 1/σ² prior lets the joint t's variance sink to nothing."""
     model, missed, covers = replace(THESIS, errors=errors, gauge_tails=tails), [], []
     for seed in range(5):
+        # The data say little of α₀, so its intervals hold their level only for truths that its prior draws.
+        monkeypatch.setitem(PARAMETERS, "alpha0", np.random.default_rng([seed, 1]).standard_normal())
         scene, truth = simulate_fusion(seed, errors=errors, joint=tails == "joint")
         posterior = model.fit(scene, seed=1, draws=400, chains=2).idata.posterior
         for name in PARAMETERS.keys() & posterior.data_vars.keys():
