@@ -37,7 +37,8 @@ def declare_surface(
     pm.modelcontext(None).add_coords({f"{name}_term": range(max_terms), "hinge": range(2)})
 
     def uniform(part: str, lower: int, upper: int) -> Any:
-        return pm.DiscreteUniform(f"{name}_{part}", lower, upper, dims=dims[f"{name}_{part}"])
+        """Clipped, since Metropolis also tries values that the prior rules out, and they serve as indices."""
+        return pt.clip(pm.DiscreteUniform(f"{name}_{part}", lower, upper, dims=dims[f"{name}_{part}"]), lower, upper)
 
     count = pm.Categorical(f"{name}_count", _count_probabilities(priors[f"{name}_count"], max_terms))
     active = pm.Deterministic(f"{name}_active", (pt.arange(max_terms) < count).astype("int8"), dims=f"{name}_term")

@@ -27,6 +27,7 @@ def declare(design: Design, data: Places) -> pm.Model:
         sill = design.priors()["sill"].declare("sill")
         priors = design.priors(pt.sqrt(sill))
         index = pm.DiscreteUniform("range_index", 0, frame.ranges.size - 1) if frame.ranges.size > 1 else 0
+        index = pt.clip(index, 0, frame.ranges.size - 1)  # Metropolis also tries values that the prior rules out
         pm.Deterministic("range_km", pt.constant(frame.ranges)[index])
         knot_field = pm.Normal("knot_field", 0, pt.sqrt(sill), dims="pp_knot", transform=Standardised())
         surface = frame.ladder, scaled, design.max_terms, priors

@@ -327,6 +327,14 @@ def test_jumps_beside_nuts_converge_and_agree_with_the_kernel():
     assert_same_posterior(*(one.idata["posterior"].to_dataset() for one in (own, fit)), names)
 
 
+def test_a_proposal_beyond_a_discrete_prior_has_no_density():
+    model = TINY.build(tiny_scene())
+    log_density, point = model.compile_logp(mode="FAST_COMPILE"), model.initial_point()
+    assert np.isfinite(log_density(point))
+    for name in ("range_index", "amount_knot", "amount_variable"):
+        assert log_density(point | {name: point[name] + 1000}) == -np.inf
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "stat"), [("coupling", "amount_birth_rate"), ("amount_intercept", "accepted")])
 def test_any_other_prior_is_sampled_from_the_declaration(name, stat):
