@@ -97,7 +97,7 @@ class Record:
         self._learnt_sites = self.sites[facts["learnt"].values[used]]
         self.extent = network_scales(self._learnt_sites.xy)[1]
         self.pattern_correlation = Correlation(0.3 * self.extent, broad=0.3)
-        self.step, self._root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
+        self.step, self.root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
 
     @cached_property
     def static(self) -> StaticTerms:
@@ -139,9 +139,9 @@ class Record:
 
     def change_beside(self, step: int, side: int, name: str) -> np.ndarray:
         """A grid's smoothed √mm in the step on one side, less that in this one. Zero where there is none."""
-        own, other = self._root(step, name), step + side
+        own, other = self.root(step, name), step + side
         if 0 <= other < self.stamps.size and self.follows(*sorted(self.stamps[[step, other]])):
-            return np.nan_to_num(self._root(other, name) - own)
+            return np.nan_to_num(self.root(other, name) - own)
         kept = f"earlier_{list(self.scene.grids).index(name)}"
         if side < 0 and kept in self.facts and self.stamps[step] == self.facts.indexes["time"][0]:
             return np.nan_to_num(self.facts[kept].values - own)
@@ -175,8 +175,8 @@ class Record:
 class StepDesign(Design):
     """The censored field's design with all of the record's gauges as sites, and further kinds of term.
 
-    Its scales and default priors are those that a lone step would have. The last fixed term is the lasting pattern,
-    whose column the sampler fills in.
+    Its scales and default priors are those that a lone step would have. The last fixed term is the lasting pattern and,
+    with grids, the one before it the pattern's contrast times their `wetness`. The sampler fills in those columns.
     """
 
     keeps_unread_sources = True
@@ -198,11 +198,11 @@ class StepDesign(Design):
         self.lower[read], self.upper[read] = self._lone.lower[read[scaled]], self._lone.upper[read[scaled]]
         self.wet, self.read, self.stamp, self._extent = self.lower > 0, read, record.stamps[step], record.extent
         self._changes = {name: [record.change_beside(step, side, name) for side in (-1, 1)] for name in self.grids}
-        self._heights = record.heights
+        self._roots, self._heights = {name: record.root(step, name) for name in self.grids}, record.heights
         # The name, prior mean and prior sd of each.
         self._terms = [(f"{name} {side}", 0.0, _NEIGHBOUR_SD) for name in self.grids for side in ("before", "after")]
         self._terms += [("height", 0.0, _HEIGHT_SD * self._lone.figures[SPREAD])] if self._heights else []
-        self._terms += [("pattern", 1.0, _LOADING_SD)]
+        self._terms += [("pattern × wetness", 0.5, _LOADING_SD)] * bool(self.grids) + [("pattern", 1.0, _LOADING_SD)]
         self.pattern_term = len(self.static.names) + len(self._terms) - 1
 
     def fixed_terms(self, sites: Sites) -> np.ndarray:
@@ -211,7 +211,20 @@ class StepDesign(Design):
             change = interpolate(np.stack(self._changes[name], axis=-1), fractional_index(grid.grid, sites))
             columns.append(2 * change.T / np.sqrt(self.link.unit))
         columns += [self._heights.at(sites)] if self._heights else []
-        return np.column_stack([*columns, np.zeros(len(sites))])
+        return np.column_stack([*columns, np.zeros((len(sites), 1 + bool(self.grids)))])
+
+    def wetness(self, sites: Sites) -> np.ndarray:
+        """The grids' smoothed √(rain / unit) − 1. A bias of a grid is a factor, which matters where they are wet."""
+        roots = [
+            interpolate(self._roots[name][..., None], fractional_index(grid.grid, sites))[0]
+            for name, grid in self.grids.items()
+        ]
+        return np.mean(roots, axis=0) / np.float32(self.link.unit**0.5) - 1 if roots else np.empty(0, np.float32)
+
+    def pattern_trend(self, beta: Any, pattern: Any, level: Any, wetness: np.ndarray) -> Any:
+        """Its part of the trend. `level` is the pattern's mean over the record's sites."""
+        trend = beta[self.pattern_term] * pattern
+        return trend + beta[self.pattern_term - 1] * wetness * (pattern - level) if self.grids else trend
 
     @cached_property
     def figures(self) -> dict[Quantity, Any]:

@@ -11,6 +11,7 @@ from hyetos.models.censored.priors import named
 from hyetos.models.censored.sampler.density import refresh
 from hyetos.models.censored.sampler.problem import AMPLITUDE, TREND, Chain, allocate, alone
 from hyetos.models.space_time.design import Record, StepDesign
+from hyetos.models.space_time.sampler.steps import set_pattern_terms
 from hyetos.spatial.vecchia import given_the_rest
 
 
@@ -21,7 +22,7 @@ def held_out(record: Record, posterior: xr.Dataset) -> Iterator[tuple[int, HeldO
         step, here = record.stamps.get_loc(stamp), posterior.sel(time=stamp)
         design, draws = record.design(step), flat_draws(here)
         assert design is not None
-        trend, amplitude, shortfall, sd = _within_step(design, draws)
+        trend, amplitude, shortfall, sd = _within_step(design, design.wetness(record.sites), draws)
         rho = draws["persistence"][:, None] * bool(here["follows"])
         renewal = np.sqrt(1 - rho**2)
         # Gaussian factors on how far the field lies from its draw.
@@ -36,14 +37,15 @@ def held_out(record: Record, posterior: xr.Dataset) -> Iterator[tuple[int, HeldO
         yield step, HeldOut(design.link, mean, sd, scale, power, nu)
 
 
-def _within_step(design: StepDesign, draws: Trace) -> np.ndarray:
+def _within_step(design: StepDesign, wetness: np.ndarray, draws: Trace) -> np.ndarray:
     """The trend, the amplitude, and how far each innovation falls short of what the others say, with its sd."""
     problem, order, size = design.problem, design.order, design.order.size
     work, context, rows = allocate(problem), alone(size), np.empty((4, len(draws["nu"]), size))
     for index, (theta, pattern, innovation) in enumerate(
         zip(draws["theta"], draws["pattern"], draws["innovation"], strict=True)
     ):
-        problem.fixed_terms[-1, :size], context.patterns[1, :size] = pattern[:, order]
+        set_pattern_terms(problem.fixed_terms, order, wetness, np.array(pattern[0], float))
+        context.patterns[1, :size] = pattern[1, order]
         field = innovation[order].astype(float)
         refresh(problem, context, Chain(np.array(theta), problem.upper, np.zeros(size), np.zeros(1), field), work, True)
         mean, sd = given_the_rest(work.regressions.weights, problem.places.neighbours, work.regressions.sd, field)

@@ -42,7 +42,8 @@ def problems_of(
         follows = earlier is not None and record.follows(earlier, design.stamp)
         harmonics = record.harmonics(pd.DatetimeIndex([design.stamp]))[0]
         sources = StepSources(design.link, design.totals, kinds, source_sd, design.stamp in kept)
-        problems.append(StepProblem(design.problem, design.order, harmonics, follows, sources))
+        wetness = design.wetness(record.sites)
+        problems.append(StepProblem(design.problem, design.order, harmonics, wetness, follows, sources))
         stamps.append(earlier := design.stamp)
         coords = coords or record.coords([design])
     return problems, coords | {"time": pd.DatetimeIndex(stamps).values}

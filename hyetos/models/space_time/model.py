@@ -34,7 +34,7 @@ from hyetos.models.space_time.spells import health_note
 class SpaceTimeField(BayesianModel):
     """`CensoredField` for a whole record, with members that are whole histories.
 
-        z(s, t) = trend(s, t) + loading(t)·a(s) + amplitude(s, t)·exp(b(s))·x(s, t)
+        z(s, t) = trend(s, t) + loading(s, t)·a(s) + amplitude(s, t)·exp(b(s))·x(s, t)
         x(s, t) = ρ·x(s, t − 1) + √(1 − ρ²)·innovation(s, t)
         θ(t) ~ Normal(a lone step's prior mean + its sd·offset(season),  its sd·scatter)
 

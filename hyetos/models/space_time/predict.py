@@ -128,15 +128,19 @@ def _from_record(
     draws = flat_draws(posterior.sel(time=design.stamp))
     steps = named(design.parameters, draws["theta"]) | {"nu": draws["nu"], "field": draws["field"].astype(float)}
     surface, patterns = Surface(design, sites), Patterns.of(record, draws, sites)
-    follows = bool(posterior["follows"].sel(time=design.stamp))
+    follows, wetness = bool(posterior["follows"].sel(time=design.stamp)), design.wetness(sites)
     total = patterns.stations - record.stations.size
     summed = np.isin(total, np.flatnonzero(np.isfinite(design.totals.precip)))
 
     def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray) -> LatentDraw:
         state = {name: values[index] for name, values in steps.items()}
         trend, amplitude = surface.drift(state)
-        loadings = state["beta"][[design.pattern_term, design.pattern_term - 1]][: len(pattern) - 1].astype(np.float32)
-        trend, amplitude = trend + loadings @ pattern[::2], amplitude * np.exp(pattern[1])
+        beta, level = state["beta"].astype(np.float32), np.float32(draws["pattern"][index, 0].mean())
+        trend += design.pattern_trend(beta, pattern[0], level, wetness)
+        amplitude, unknown = amplitude * np.exp(pattern[1]), design.pattern_trend(beta, pattern_sd[0], 0, wetness) ** 2
+        if len(pattern) > 2:
+            slope = beta[design.coords["term"].index("height")]
+            trend, unknown = trend + slope * pattern[2], unknown + (slope * pattern_sd[2]) ** 2
         one = surface.draw(state, (trend, amplitude), request.rng)
         rough, noise_sd = (
             np.asarray(one.roughness_sd),
@@ -149,7 +153,7 @@ def _from_record(
             # The station of a total reads just what makes up that total.
             rain = np.maximum(draws["total_rain"][index, total[summed]], 1e-9)
             trend[patterns.own[summed]], noise_sd[patterns.own[summed]] = design.link.latent(rain, state["power"]), 0
-        return replace(one, noise_sd=noise_sd, roughness_sd=np.sqrt(rough**2 + loadings**2 @ pattern_sd[::2] ** 2))
+        return replace(one, noise_sd=noise_sd, roughness_sd=np.sqrt(rough**2 + unknown))
 
     def component(index: int) -> LatentDraw:
         mean, sd = patterns.moments(index)

@@ -48,6 +48,9 @@ class Template:
             field = rho * field + renewal * state["innovation"][t]
             seen = rng.normal(field, renewal * np.sqrt(own["nugget"] * state["error_variance"][t]))
             latent = trend + own["beta"][design.pattern_term] * state["pattern"][0]
+            if design.grids:
+                contrast = state["pattern"][0] - state["pattern"][0].mean()
+                latent += own["beta"][design.pattern_term - 1] * step.wetness * contrast
             latent += amplitude * np.exp(state["pattern"][1]) * seen
             rain = design.link.unit * np.maximum(1 + own["power"] * latent, 0) ** (1 / own["power"])
             readings.append(np.where(design.read, np.round(rain, 1), np.nan))

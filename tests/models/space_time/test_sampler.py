@@ -76,6 +76,7 @@ def test_ranks_are_uniform():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:1 of 16 readings")
 def test_the_sampler_and_its_step_method_agree_with_nuts():
     scene, model = hy.Scene(small(8, 2).gauges), hy.SpaceTimeField()
     fast = model.fit(scene, seed=2, draws=600).idata["posterior"]

@@ -27,6 +27,7 @@ class StepProblem(NamedTuple):
     problem: Problem
     order: np.ndarray
     harmonics: np.ndarray
+    wetness: np.ndarray
     follows: bool
     sources: StepSources
 
@@ -172,7 +173,7 @@ def _first_step(one: StepProblem, rng: np.random.Generator) -> Step:
     position = np.zeros(chain.theta.size + 1 + 2 * size - problem.uncensored)
     return Step(
         problem, context, chain, work, first_tuning(problem)._replace(most_steps=12), one.order, lone.prior_mean,
-        lone.prior_sd, one.harmonics, one.follows, latent, position, np.zeros(chain.theta.size),
+        lone.prior_sd, one.harmonics, one.wetness, one.follows, latent, position, np.zeros(chain.theta.size),
     )  # fmt: skip
 
 

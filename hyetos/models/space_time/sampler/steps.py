@@ -52,6 +52,7 @@ class Step(NamedTuple):
     centre: np.ndarray
     width: np.ndarray
     harmonics: np.ndarray
+    wetness: np.ndarray  # by station; empty without grids
     follows: bool  # the step before it
     latent: np.ndarray
     position: np.ndarray
@@ -85,6 +86,15 @@ def _renewal(step: Step, shared: Shared) -> float:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
+def set_pattern_terms(terms: np.ndarray, order: np.ndarray, wetness: np.ndarray, pattern: np.ndarray) -> None:
+    level = pattern.mean()
+    for i, station in enumerate(order):
+        terms[-1, i] = pattern[station]
+        if wetness.size:
+            terms[-2, i] = wetness[station] * (pattern[station] - level)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def _set_context(step: Step, shared: Shared, t: int) -> None:
     problem, context, renewal = step.problem, step.context, _renewal(step, shared)
     for k in range(step.centre.size):
@@ -92,8 +102,8 @@ def _set_context(step: Step, shared: Shared, t: int) -> None:
         for h in range(step.harmonics.size):
             problem.prior_mean[k] += step.width[k] * step.harmonics[h] * shared.offset[h, k]
     carry, log_renewal = step.follows * shared.persistence / renewal, math.log(renewal)
+    set_pattern_terms(problem.fixed_terms, step.order, step.wetness, shared.pattern[0])
     for i, station in enumerate(step.order):
-        problem.fixed_terms[-1, i] = shared.pattern[0, station]
         context.patterns[1, i] = shared.pattern[1, station] + log_renewal
         context.carried[i], context.pull[i] = carry * shared.fields[t, station], 0.0
 
@@ -242,5 +252,13 @@ def held_density(steps: Any, shared: Shared, covariance: bool, slopes: np.ndarra
             by_log_renewal = drift[BY_LOG_AMPLITUDE, i] + by_field[station] * shared.fields[t + 1, station]
             by_rho += by_carried * shared.fields[t, station] / renewal**3 - by_log_renewal * rho / renewal**2
             by_field[station] = step.follows * by_carried * rho / renewal
+        if step.wetness.size:
+            loading, by_level = theta[sd + len(problem.fixed_terms) - 1], 0.0
+            for i, station in enumerate(step.order):
+                slope = loading * step.wetness[station] * drift[BY_TREND, i]
+                slopes[t, first + 1 + station] += slope
+                by_level += slope
+            for station in range(size):
+                slopes[t, first + 1 + station] -= by_level / size
         slopes[t, first] = step.follows * by_rho * rho * (1 - rho)
     return total
