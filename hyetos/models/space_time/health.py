@@ -220,7 +220,7 @@ def _history(network: _Network, calibration: _Calibration, states: np.ndarray, g
     # A gauge that its neighbours tell nothing about may fit another day better by chance. It fits its own habits too.
     logs = np.log(values[values > 0]) if values.any() else np.zeros(1)
     odds = np.log(((values > 0).sum() + 1) / ((values == 0).sum() + 1))
-    habit = _Expected(np.array(odds), logs.mean(), np.maximum(np.abs(logs - logs.mean()).mean(), 0.25))
+    habit = _Expected(np.array(odds), np.array(logs.mean()), np.maximum(np.abs(logs - logs.mean()).mean(), 0.25))
     unrelated = habit.occurrence(values, 0) + habit.amount(values, 0)
 
     def decode(wet_shift: float, amount_shift: float) -> tuple[float, np.ndarray]:
