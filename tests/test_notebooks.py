@@ -24,7 +24,7 @@ SAMPLING = {"draws": 50, "tune": 30, "chains": 2}
 def test_a_notebook_keeps_its_outputs_and_runs_offline(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     kept = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert kept and not any(output.output_type == "error" for output in kept)
+    assert kept and not any(output.output_type == "error" or ".py:" in output.get("text", "") for output in kept)
 
     has_data = (DATA / "originals").is_dir()
     for file in (DATA / "originals").glob("openmrg*"):
