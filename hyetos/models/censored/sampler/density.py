@@ -191,7 +191,7 @@ def log_density(
     return result if result < np.inf else -np.inf
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(forceinline=True, fastmath=True)
 def _pull_of_context(context: Context, field: np.ndarray, by_field: np.ndarray) -> float:
     total, precision = 0.0, context.precision
     for i in range(field.size):

@@ -30,7 +30,7 @@ def draw_scatters(chain: Chain, scatters: np.ndarray, rng: np.random.Generator) 
         scatters[i] = scatter_of(variance, half)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(forceinline=True, fastmath=True)
 def _scaled(factor: np.ndarray, widths: np.ndarray, values: np.ndarray, size: float, total: np.ndarray) -> None:
     """Add `size` × the values, scaled by the factor and, beyond it, by the widths."""
     for i in range(len(factor)):

@@ -60,7 +60,7 @@ def sd_index(problem: Problem) -> int:
     return SHIFTS + 2 * problem.patches.shape[1]
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(forceinline=True, fastmath=True, error_model="numpy")
 def _read_patches(patches: np.ndarray, offsets: np.ndarray, theta: np.ndarray, layers: np.ndarray) -> None:
     reach, one = patches.shape[2] / 2 - 1 - 1e-9, np.float32(1)
     for grid in range(patches.shape[1]):

@@ -17,7 +17,7 @@ _TRANSPORTS, _TAIL_STEPS, _SCALAR_STEPS = 2, 2, 3
 # In units of the field's conditional variance: an error variance that the data hardly see, and an outlying square.
 _FAINT, _FAR = 1.0, 9.0
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp"})
+_compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class Problem(NamedTuple):

@@ -147,7 +147,7 @@ def keep_latent(steps: Any, shared: Shared) -> None:
         _keep(step, shared, t, True)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(forceinline=True, fastmath=True, error_model="numpy")
 def _hear_from_next(step: Step, later: Step, shared: Shared, t: int, precision: np.ndarray) -> None:
     """The later step's density of its innovations, as a Gaussian factor on this one's."""
     fitted, neighbours, pull = later.work.regressions, later.problem.places.neighbours, step.context.pull
