@@ -141,7 +141,12 @@ class ZarrStore(Store):
         if not path.exists():
             scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
             try:
-                frame.to_zarr(scratch, zarr_format=2, consolidated=True)
+                # Zarr's own writes go on after one has failed, and would make the folder again.
+                files: dict[str, Any] = {}
+                frame.to_zarr(self._zarr.storage.MemoryStore(files), zarr_format=2, consolidated=True)
+                for name, content in files.items():
+                    (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+                    (scratch / name).write_bytes(content.to_bytes())
                 scratch.rename(path)
             finally:
                 shutil.rmtree(scratch, ignore_errors=True)

@@ -119,7 +119,8 @@ print(json.dumps(results))
     old = [Path(f"old.{suffix}") for suffix in ("nc", "csv", "tif")]
     for path in old:
         path.write_text("good")
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    # Without -B, Python 3.13.0 would leave truncated bytecode behind.
+    done = subprocess.run([sys.executable, "-B", "-c", script], capture_output=True, text=True, check=True)
     results = json.loads(done.stdout)
     assert len(results) == 12 and done.stderr == ""
     for status, line in results:
