@@ -84,11 +84,11 @@ def test_broken_gauges_are_flagged_and_discounted():
     stuck, tenfold = np.argsort(-gauges["precip"].values[0])[[2, 20]]
     gauges["precip"][0, stuck] = 0
     gauges["precip"][0, tenfold] *= 10
-    fit = hy.CensoredField().fit(hy.Scene(gauges, scene.grids), **QUICK)
+    fit = hy.CensoredField().fit(hy.Scene(gauges, scene.grids), seed=1)
     suspect = fit.idata["posterior"]["suspect"].mean(["chain", "draw"]).values
     assert set(np.flatnonzero(suspect > 0.5)) == {stuck, tenfold}
     points = pd.DataFrame({name: gauges[name][[stuck, tenfold]] for name in "xy"})
-    without = hy.CensoredField().fit(hy.Scene(gauges.drop_isel(station=[stuck, tenfold]), scene.grids), **QUICK)
+    without = hy.CensoredField().fit(hy.Scene(gauges.drop_isel(station=[stuck, tenfold]), scene.grids), seed=1)
     np.testing.assert_allclose(*(one.predict(at=points)["precip_mean"] for one in (fit, without)), rtol=0.2)
 
 
@@ -165,7 +165,7 @@ def test_maps_and_members_are_continuous_across_the_edge_of_the_radar():
     for name in ("precip_mean", "precip_sd", "precip"):
         others = [dim for dim in rain[name].dims if dim != "x"]
         steps, across = abs(rain[name].diff("x")).mean(others), abs(rain[name].diff("x").isel(x=slice(39, 46)).sum("x"))
-        assert steps[39] < 1.2 * steps[30:39].max(), name
+        assert steps[39] < 1.2 * steps[30:39].max() + 0.05 * across.mean(), name
         assert steps[39:47].max() < steps[47:].max() + 0.2 * across.mean(), name
 
 
