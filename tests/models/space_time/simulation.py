@@ -40,19 +40,23 @@ class Template:
             "error_variance": nu[:, None] / rng.chisquare(nu[:, None], (len(nu), len(xy))),
         }
 
-    def readings_given(self, state, rng):
-        field, readings = 0.0, []
+    def laws(self, state):
+        """For each step: the mean and sd of the latent values, and the power."""
+        field = 0.0
         for t, (design, step, surface) in enumerate(zip(self.designs, self.steps, self.surfaces, strict=True)):
             own, rho = named(design.parameters, state["theta"][t]), state["persistence"] * step.follows
             (trend, amplitude), renewal = surface.drift(own), np.sqrt(1 - rho**2)
-            field = rho * field + renewal * state["innovation"][t]
-            seen = rng.normal(field, renewal * np.sqrt(own["nugget"] * state["error_variance"][t]))
-            latent = trend + own["beta"][design.pattern_term] * state["pattern"][0]
+            field, amplitude = rho * field + renewal * state["innovation"][t], amplitude * np.exp(state["pattern"][1])
+            mean = trend + own["beta"][design.pattern_term] * state["pattern"][0] + amplitude * field
             if design.grids:
                 contrast = state["pattern"][0] - state["pattern"][0].mean()
-                latent += own["beta"][design.pattern_term - 1] * step.wetness * contrast
-            latent += amplitude * np.exp(state["pattern"][1]) * seen
-            rain = design.link.unit * np.maximum(1 + own["power"] * latent, 0) ** (1 / own["power"])
+                mean += own["beta"][design.pattern_term - 1] * step.wetness * contrast
+            yield mean, amplitude * renewal * np.sqrt(own["nugget"] * state["error_variance"][t]), own["power"]
+
+    def readings_given(self, state, rng):
+        readings = []
+        for design, (mean, sd, power) in zip(self.designs, self.laws(state), strict=True):
+            rain = design.link.unit * np.maximum(1 + power * rng.normal(mean, sd), 0) ** (1 / power)
             readings.append(np.where(design.read, np.round(rain, 1), np.nan))
         return np.array(readings)
 

@@ -3,6 +3,7 @@ from collections import defaultdict
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import hyetos as hy
 from hyetos.datasets.storm import simulate_storm
@@ -41,6 +42,22 @@ def test_the_pooled_gradient_is_that_of_the_held_density():
     differences = [(density(point + nudge) - density(point - nudge)) / 1e-3 for nudge in 5e-4 * np.eye(point.size)]
     density(point)
     np.testing.assert_allclose(pooled.by_point(chain.pooled, slopes).sum(axis=0), differences, atol=0.03, rtol=0.01)
+
+
+def test_the_declared_likelihood_is_that_of_the_simulation():
+    """With a grid, whose wetness the lasting pattern multiplies."""
+    template, model = Template(scene := small()), hy.SpaceTimeField().build(scene)
+    state = template.prior_draw(np.random.default_rng(3))
+    term = pm.logp(model["precip"], model.rvs_to_values[model["precip"]])
+    compute = model.compile_fn(term, inputs=model.free_RVs, mode="FAST_COMPILE", on_unused_input="ignore")
+    expected = []
+    for design, (mean, sd, power) in zip(template.designs, template.laws(state), strict=True):
+        bounds = ((np.array([design.lower, design.upper]) / design.link.unit) ** power - 1) / power
+        low, high = np.where([design.wet, [True] * 6], (bounds - mean) / sd, -np.inf)
+        mass = np.where(low > 0, stats.norm.sf(low) - stats.norm.sf(high), stats.norm.cdf(high) - stats.norm.cdf(low))
+        expected += list(mass[design.read])
+    declared = compute({rv.name: np.asarray(state[rv.name], float) for rv in model.free_RVs})
+    np.testing.assert_allclose(np.maximum(declared, -600), np.log(np.maximum(expected, np.exp(-600))), 1e-3, 1e-6)
 
 
 def test_the_moves_keep_the_joint_distribution():
