@@ -95,7 +95,8 @@ class Sites:
     """Gauges, points or grid cells.
 
     `shape` is (rows, columns) when the sites are a whole grid in row-major order. `gauge_like` says that
-    a prediction there is a gauge's reading, noise included, and not the rain itself.
+    a prediction there is a gauge's reading, noise included, and not the rain itself. Cells have a `cell_km`, as from
+    `cell_size_km`.
     """
 
     x: np.ndarray
@@ -105,6 +106,7 @@ class Sites:
     elevation: np.ndarray | None = None
     shape: tuple[int, int] | None = None
     gauge_like: bool = True
+    cell_km: tuple[float, float] = (0.0, 0.0)
     _converted: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -115,8 +117,8 @@ class Sites:
     @classmethod
     def of_grid(cls, grid: xr.DataArray, plane: Plane) -> Self:
         x, y = np.meshgrid(grid["x"].values, grid["y"].values)
-        rows, columns = x.shape
-        return cls(x.ravel(), y.ravel(), grid.attrs["crs"], plane, shape=(rows, columns), gauge_like=False)
+        (rows, columns), size = x.shape, cell_size_km(grid, plane)
+        return cls(x.ravel(), y.ravel(), grid.attrs["crs"], plane, None, (rows, columns), False, size)
 
     def __len__(self) -> int:
         return self.x.size

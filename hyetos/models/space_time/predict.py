@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 import xarray as xr
@@ -24,6 +25,7 @@ from hyetos.spatial.conditioning import Conditioner
 from hyetos.spatial.histories import History
 
 _SAME_PLACE_KM = 1e-3
+_SCATTERED = 1.3247179572 ** np.array([-1.0, -2.0])  # multiples of these fill a square evenly (Roberts 2018)
 _DENSE = 2**31  # sites; asks for the effort of a large map
 
 
@@ -132,8 +134,15 @@ def _from_record(
     total = patterns.stations - record.stations.size
     summed = np.isin(total, np.flatnonzero(np.isfinite(design.totals.precip)))
 
+    # Between its centres a grid is read smoother than at them, and the slopes were learnt at gauges, which lie anywhere.
+    # So each draw reads the grids at its own point of the cells.
+    cell_widths = np.minimum([sites.cell_km / grid.cell_km for grid in design.grids.values()], 1)
+    start, turns = np.random.default_rng(int(request.history.time)).random(2), count()
+
     def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray) -> LatentDraw:
-        state = {name: values[index] for name, values in steps.items()}
+        state, turn = {name: values[index] for name, values in steps.items()}, next(turns)
+        if design.grids:
+            state["shift"] = state["shift"] + cell_widths * ((turn * _SCATTERED + start) % 1 - 0.5)
         trend, amplitude = surface.drift(state)
         beta, level = state["beta"].astype(np.float32), np.float32(draws["pattern"][index, 0].mean())
         trend += design.pattern_trend(beta, pattern[0], level, wetness)
