@@ -31,7 +31,7 @@ def gauge_resolution(readings: np.ndarray) -> float:
     wet = readings[readings > 0]
     coarse = (1.0, 0.5, 0.254, 0.2) if np.unique(wet).size >= 10 else ()
     for step in (*coarse, 0.1):
-        if np.allclose(wet / step, np.round(wet / step), rtol=0, atol=1e-3):
+        if (np.abs(wet / step - np.round(wet / step)) <= 1e-3).all():
             return step
     return 0.01
 

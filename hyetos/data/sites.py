@@ -60,9 +60,10 @@ def cell_edges(centres: np.ndarray) -> np.ndarray:
 
 def cell_index(grid: xr.DataArray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Row and column of the cell nearest to each point of the grid's CRS, and whether the point is in it."""
-    x_edges, y_edges = cell_edges(grid["x"].values), cell_edges(grid["y"].values)
+    columns, rows = grid.coords.variables["x"].values, grid.coords.variables["y"].values
+    x_edges, y_edges = cell_edges(columns), cell_edges(rows)
     if is_geographic(grid.attrs.get("crs", "")):
-        middle = float(grid["x"].values.mean())
+        middle = float(columns.mean())
         x = x - 360 * np.round((x - middle) / 360)
     inside = (x >= x_edges[0]) & (x <= x_edges[-1]) & (y >= y_edges[0]) & (y <= y_edges[-1])
     return np.searchsorted(y_edges[1:-1], y), np.searchsorted(x_edges[1:-1], x), inside

@@ -31,7 +31,7 @@ def filled(values: np.ndarray) -> np.ndarray:
 def fractional_index(grid: xr.DataArray, sites: Sites) -> np.ndarray:
     """(sites, 2): row and column in the grid, counted between cell centres and held within them."""
     x, y = sites.coordinates(grid.attrs["crs"])
-    columns, rows = grid["x"].values, grid["y"].values
+    columns, rows = grid.coords.variables["x"].values, grid.coords.variables["y"].values
     if is_geographic(grid.attrs["crs"]):
         x = x - 360 * np.round((x - columns.mean()) / 360)
     return np.column_stack([np.interp(y, rows, np.arange(rows.size)), np.interp(x, columns, np.arange(columns.size))])

@@ -67,7 +67,7 @@ def predict_latent(
         mean[row] = one.trend + one.amplitude * field_mean
         sd[row] = np.sqrt(one.amplitude**2 * field_variance + one.white_variance(sites))
         links.append(one.to_rain)
-    result = _summarise(mean, sd, links, 16 if few else 8, request.levels)
+    result = _summarise(mean, sd, links, 16 if few else 8, request.levels, skip_dry=not sites.gauge_like)
     if request.members:
         result.members = np.empty((request.members, len(sites)), np.float32)
         for member, index in enumerate(spread_indices(total if request.joint else components, request.members)):
@@ -94,8 +94,10 @@ def simulate_member(
 
 
 def _summarise(
-    mean: np.ndarray, sd: np.ndarray, links: list[Callable[[np.ndarray], np.ndarray]], per_draw: int, levels: np.ndarray
-) -> Prediction:
+    mean: np.ndarray, sd: np.ndarray, links: list[Callable[[np.ndarray], np.ndarray]], per_draw: int,
+    levels: np.ndarray, skip_dry: bool,
+) -> Prediction:  # fmt: skip
+    """To `skip_dry` saves the work at sites whose highest scores give no rain. The links must not be random."""
     components, sites = mean.shape
     count = components * per_draw
     scores = ndtri((np.arange(count) + 0.5) / count)
@@ -103,10 +105,13 @@ def _summarise(
     scores = np.hstack([lower, -lower]).astype(np.float32)[:, :, None]
     position = np.clip(levels * count - 0.5, 0, count - 1)
     ranks = np.concatenate([np.floor(position), np.ceil(position)]).astype(int)
-    rows = np.empty((3 + ranks.size, sites), np.float32)
-    for index in np.array_split(np.arange(sites), sites * count // _CHUNK_VALUES + 1):
-        chunk = slice(index[0], index[-1] + 1)
-        rain = np.concatenate([link(mean[k, chunk] + sd[k, chunk] * scores[k]) for k, link in enumerate(links)])
+    rows, wet = np.zeros((3 + ranks.size, sites), np.float32), np.full(sites, not skip_dry)
+    for k, link in enumerate(links if skip_dry else ()):
+        wet |= link(mean[k] + sd[k] * scores[k].max()) != 0
+    wanted = np.flatnonzero(wet)
+    for chunk in np.array_split(wanted, wanted.size * count // _CHUNK_VALUES + 1) if wanted.size else ():
+        centres, widths = mean.take(chunk, axis=1), sd.take(chunk, axis=1)
+        rain = np.concatenate([link(centres[k] + widths[k] * scores[k]) for k, link in enumerate(links)])
         rows[:, chunk] = summarise_columns(rain, ranks)
     below, above = np.split(rows[3:], 2)
     return Prediction(rows[0], rows[1], below + (above - below) * (position % 1).astype(np.float32)[:, None], rows[2])

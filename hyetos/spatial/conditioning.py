@@ -1,10 +1,12 @@
 """A unit-variance Gaussian field given noisy values at gauges: its moments and its simulations."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba import njit
 from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 
 from hyetos.spatial import lanes
@@ -44,7 +46,7 @@ class Conditioner:
     @cached_property
     def _lattice(self) -> GradedLattice | None:
         many = len(self._gauges) > _NEIGHBOURS and len(self._targets) > DENSE_UP_TO
-        return GradedLattice(self._gauges, self._targets) if many else None
+        return GradedLattice.of(self._gauges, self._targets) if many else None
 
     @cached_property
     def _waves(self) -> WaveField:
@@ -148,7 +150,10 @@ def _exactly(
 ) -> tuple[np.ndarray, np.ndarray]:
     if not with_variance:
         return cross @ weights, np.empty(0)
-    whitened = solve_triangular(factor, cross.T, lower=True, check_finite=False)
+    if len(cross) > 4 * len(factor):  # a product is then faster than a solve
+        whitened = dtrtri(factor, lower=True)[0] @ cross.T
+    else:
+        whitened = solve_triangular(factor, cross.T, lower=True, check_finite=False)
     return cross @ weights, np.maximum(1 - np.einsum("ij,ij->j", whitened, whitened), 0)
 
 
@@ -176,6 +181,28 @@ def _cut_tiles(gauges: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.
     return np.concatenate(order), np.concatenate([[0], *sizes]).cumsum(), np.concatenate(neighbours)
 
 
+@njit(forceinline=True, fastmath=True, error_model="numpy")
+def _whiten_four(factor: np.ndarray, values: np.ndarray, j: int) -> Any:
+    """Four rows of a forward substitution, which share their loads, and their sum of squares.
+
+    The factor's diagonal is kept as its reciprocal.
+    """
+    a, b, c, d = load(values, (j, 0)), load(values, (j + 1, 0)), load(values, (j + 2, 0)), load(values, (j + 3, 0))
+    for k in range(j):
+        known = load(values, (k, 0))
+        a, b = a - factor[j, k] * known, b - factor[j + 1, k] * known
+        c, d = c - factor[j + 2, k] * known, d - factor[j + 3, k] * known
+    a = a * factor[j, j]
+    b = (b - factor[j + 1, j] * a) * factor[j + 1, j + 1]
+    c = (c - factor[j + 2, j] * a - factor[j + 2, j + 1] * b) * factor[j + 2, j + 2]
+    d = (d - factor[j + 3, j] * a - factor[j + 3, j + 1] * b - factor[j + 3, j + 2] * c) * factor[j + 3, j + 3]
+    store(values, (j, 0), a)
+    store(values, (j + 1, 0), b)
+    store(values, (j + 2, 0), c)
+    store(values, (j + 3, 0), d)
+    return a * a + b * b + c * c + d * d
+
+
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _krige_tiles(
     gauges: np.ndarray, targets: np.ndarray, order: np.ndarray, bounds: np.ndarray, neighbours: np.ndarray,
@@ -183,10 +210,10 @@ def _krige_tiles(
     noise: np.ndarray, with_variance: bool,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """`targets` are (2, places), in tile order."""
-    count = neighbours.shape[1]
+    count, rows = neighbours.shape[1], neighbours.shape[1] + 3
     mean, variance = np.empty(order.size), np.empty(order.size if with_variance else 0)
-    among, factor, single = np.empty((count, count)), np.empty((count, count)), np.zeros((count, count), np.float32)
-    (gauge_x, gauge_y, weights, diagonal), whitened = np.empty((4, count)), np.empty((count, WIDTH), np.float32)
+    among, factor, single = np.empty((count, count)), np.empty((count, count)), np.zeros((rows, rows), np.float32)
+    (gauge_x, gauge_y, weights, diagonal), whitened = np.empty((4, count)), np.zeros((rows, WIDTH), np.float32)
     block = np.zeros((4, WIDTH), np.float32)
     for tile in range(len(neighbours)):
         # Single precision needs an origin nearby.
@@ -225,11 +252,8 @@ def _krige_tiles(
                 cross = sharp + broad * (lanes.exp(lag * -0.125) - sharp)
                 total += weights[i] * cross
                 store(whitened, (i, 0), cross)
-            for j in range(count if with_variance else 0):
-                solved = load(whitened, (j, 0)) * single[j, j]
-                explained += solved * solved
-                for i in range(j + 1, count):
-                    store(whitened, (i, 0), load(whitened, (i, 0)) - single[i, j] * solved)
+            for j in range(0, count if with_variance else 0, 4):
+                explained += _whiten_four(single, whitened, j)
             store(block, (2, 0), total)
             store(block, (3, 0), lanes.clip(1 - explained, 0, 1))
             for c in range(size):

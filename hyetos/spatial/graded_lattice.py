@@ -1,5 +1,7 @@
 """A kriged surface is smooth away from its gauges, so it is computed on lattices that coarsen with that distance."""
 
+from typing import ClassVar
+
 import numpy as np
 from numba import njit
 from scipy.spatial import KDTree
@@ -14,7 +16,19 @@ class GradedLattice:
     The blend follows the distance to the nearest gauge, so the surface is continuous whatever the `nodes` hold.
     """
 
+    _latest: ClassVar[list["GradedLattice"]] = []
+
+    @classmethod
+    def of(cls, gauges: np.ndarray, targets: np.ndarray) -> "GradedLattice":
+        """Consecutive steps mostly have the same places, so the last lattices are kept: a grid's, and its gaps'."""
+        gauges, latest = np.unique(gauges, axis=0), cls._latest
+        same = (one for one in latest if all(map(np.array_equal, one.places, (gauges, targets))))
+        lattice = next(same, None) or cls(gauges, targets)
+        cls._latest = [lattice, *(one for one in latest if one is not lattice)][:2]
+        return lattice
+
     def __init__(self, gauges: np.ndarray, targets: np.ndarray) -> None:
+        self.places = gauges.copy(), targets.copy()
         corner, spans = targets.min(axis=0), np.maximum(np.ptp(targets, axis=0), 1e-6)
         spacing = max(float(np.sqrt(spans.prod() / len(targets))), spans.max() / len(targets) / _NODES_PER_PLACE)
         distance = KDTree(gauges).query(targets)[0]

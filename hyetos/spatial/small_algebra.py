@@ -22,12 +22,17 @@ def decay(t: float, linear: float, quadratic: float, broad: float = 0.0) -> floa
 @njit(cache=True, fastmath=True, error_model="numpy")
 def factorise(correlations: np.ndarray, noise: np.ndarray, factor: np.ndarray) -> None:
     """Lower Cholesky factor of the correlations plus diagonal noise, written into `factor`."""
-    for i in range(noise.size):
-        for j in range(i + 1):
+    # By columns, since the rows of one do not wait for each other.
+    for j in range(noise.size):
+        inverse = 1.0
+        for i in range(j, noise.size):
             total = correlations[i, j]
             for k in range(j):
                 total -= factor[i, k] * factor[j, k]
-            factor[i, j] = total / factor[j, j] if j < i else np.sqrt(max(total + noise[i], 1e-12))
+            factor[i, j] = total * inverse
+            if i == j:
+                factor[j, j] = np.sqrt(max(total + noise[j], 1e-12))
+                inverse = 1 / factor[j, j]
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")

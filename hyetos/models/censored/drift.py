@@ -25,13 +25,21 @@ _BLOCK = 1024
 def interpolate(layers: np.ndarray, index: np.ndarray) -> np.ndarray:
     """Bilinear values of (rows, columns, layers) at fractional indices, as (layers, sites)."""
     values = np.empty((layers.shape[2], len(index)), np.float32)
-    _interpolate_into(layers, index, 0.0, 0.0, values)
+    _interpolate_into(layers, index, values)
     return values
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _interpolate_into(layers: np.ndarray, index: np.ndarray, north: float, east: float, values: np.ndarray) -> None:
-    rows, columns, count = layers.shape
+def _interpolate_into(layers: np.ndarray, index: np.ndarray, values: np.ndarray) -> None:
+    _read_shifted(layers, layers.shape[2], index, 0.0, 0.0, values)
+
+
+@njit(forceinline=True, fastmath=True, error_model="numpy")
+def _read_shifted(
+    layers: np.ndarray, count: int, index: np.ndarray, north: float, east: float, values: np.ndarray
+) -> None:
+    """A constant `count` of layers lets the compiler unroll them."""
+    rows, columns, _ = layers.shape
     for i in range(len(index)):
         row, column = min(max(index[i, 0] + north, 0.0), rows - 1.0), min(max(index[i, 1] + east, 0.0), columns - 1.0)
         r, c = np.uint32(row), np.uint32(column)
@@ -52,7 +60,7 @@ def add_grid(
     block = np.ones((4, _BLOCK), np.float32)
     for start in range(0, len(index), _BLOCK):
         size = min(_BLOCK, len(index) - start)
-        _interpolate_into(layers, index[start : start + size], shift[0], shift[1], block)
+        _read_shifted(layers, 4, index[start : start + size], shift[0], shift[1], block)
         for i in range(0, size, WIDTH):
             f = grid_features(load(block, (0, i)), load(block, (1, i)), load(block, (2, i)), load(block, (3, i)), power)
             store(block, (0, i), weights[0] * f[0] + weights[1] * f[1] + weights[2] * f[2] + weights[3] * f[3])
