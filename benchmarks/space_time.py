@@ -28,7 +28,7 @@ SERIES = {
 
 
 def _members(model, scene, sites):
-    """(steps, members, sites), from the chains that a fold gets."""
+    """(steps, members, sites), from the chains that a fold gets. SpaceTimeField's are its default ones."""
     fit = model.fit(scene, seed=1, **model.fold_defaults)
     return np.array([fit.predict_step(sites, step, MEMBERS, 1).members for step in range(scene.step_count)])
 
@@ -76,7 +76,7 @@ def catchments(storms=20, cells=32, steps=12):
     rng, inside = np.random.default_rng(0), {side: [] for side in (cells // 8, cells // 4, cells // 2)}
     for seed in range(storms):
         scene, truth = hy.datasets.simulate_storm(seed, gauges=40, cells=cells, steps=steps, speed=15)
-        members = MODEL.fit(scene, seed=1, **MODEL.fold_defaults).predict(members=100)["precip"].sum("time")
+        members = MODEL.fit(scene, seed=1).predict(members=100)["precip"].sum("time")
         for side, found in inside.items():
             drawn, true = (values.coarsen(x=side, y=side).mean().values for values in (members, truth.sum("time")))
             rank = (drawn < true).sum(axis=0) + rng.random(true.shape) * ((drawn == true).sum(axis=0) + 1)
@@ -92,14 +92,13 @@ def speed(name, peer):
     MODEL.fit(scene.take_steps(wet[:2]), draws=4, tune=10, chains=1).predict()
     peer(scene.step(wet[0]))
     theirs = timed(lambda: [peer(scene.step(step)) for step in wet])[0]
-    for label, options in {"one chain": MODEL.fold_defaults, "default": {}}.items():
-        fitting, fit = timed(partial(MODEL.fit, scene, seed=1, **options))
-        mapping, found = timed(fit.predict)[0], fit.estimates[0].convergence
-        print(
-            f"{name}, {label}: fit {fitting:.1f} s, maps {mapping:.1f} s, peer {theirs:.1f} s for {wet.size} steps: "
-            f"{(fitting + mapping) / theirs:.2f} ×; R-hat {found.rhat_max:.3f}, ESS {found.ess_bulk_min:.0f}",
-            flush=True,
-        )
+    fitting, fit = timed(partial(MODEL.fit, scene, seed=1))
+    mapping, found = timed(fit.predict)[0], fit.estimates[0].convergence
+    print(
+        f"{name}: fit {fitting:.1f} s, maps {mapping:.1f} s, peer {theirs:.1f} s for {wet.size} steps: "
+        f"{(fitting + mapping) / theirs:.2f} ×; R-hat {found.rhat_max:.3f}, ESS {found.ess_bulk_min:.0f}",
+        flush=True,
+    )
 
 
 def seasons():

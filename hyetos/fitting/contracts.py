@@ -47,6 +47,7 @@ class Model(ABC):
     sources: ClassVar[tuple[str, ...]] = ()  # which of "personal", "links" and "totals" it reads
     samplers: ClassVar[tuple[str, ...]] = ("",)  # the first is the default
     sampling_defaults: ClassVar[dict[str, int]] = {}
+    auto_defaults: ClassVar[dict[str, int]] = {}  # where draws="auto" starts, if not from the `sampling_defaults`
     nuts_defaults: ClassVar[dict[str, int]] = {"draws": 500, "tune": 500}  # for samplers named "nuts..."
     fold_defaults: ClassVar[dict[str, int]] = {}  # cross-validation needs predictions, not convergence checks
 
@@ -146,7 +147,8 @@ class Model(ABC):
         given = {name: value for name, value in given.items() if value is not None}
         auto = isinstance(given.get("draws"), str) and given["draws"] == "auto" and bool(given.pop("draws"))
         sampler = given.get("sampler", self.default_sampler)
-        lengths = self.nuts_defaults if str(sampler).startswith("nuts") else self.sampling_defaults
+        lengths = self.sampling_defaults | (self.auto_defaults if auto else {})
+        lengths = self.nuts_defaults if str(sampler).startswith("nuts") else lengths
         options: dict[str, Any] = {"sampler": sampler, "seed": secrets.randbits(31), **lengths, **given}
         minimum = {"seed": 0, "draws": 1, "tune": 0, "chains": 1, "cores": 1}
         if unknown := options.keys() - {*minimum, "sampler", "progressbar"}:

@@ -39,8 +39,8 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
 
         # Each step's parameters, on the scales on which a lone step's priors are normal.
         centre, width = np.array([(step.problem.prior_mean, step.problem.prior_sd) for step in steps]).swapaxes(0, 1)
-        harmonics = np.array([step.harmonics for step in steps])
-        theta = pm.Normal("theta", centre + width * (harmonics @ offset), width * scatter, dims=DIMS["theta"])
+        regressors = np.array([step.regressors for step in steps])
+        theta = pm.Normal("theta", centre + width * (regressors @ offset), width * scatter, dims=DIMS["theta"])
         own = [_named(design, theta[t]) for t, design in enumerate(designs)]
 
         covariances = pt.stack([covariance(xy, one, record.paths) for one in own])

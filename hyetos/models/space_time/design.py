@@ -25,12 +25,11 @@ from hyetos.models.censored.sources import Sources
 from hyetos.models.space_time import network
 from hyetos.models.space_time.health import assess
 from hyetos.models.space_time.heights import Heights
-from hyetos.models.space_time.priors import OFFSET_SD
+from hyetos.models.space_time.regressors import Regressors, regressor_facts
 from hyetos.models.space_time.spells import HEALTH
 from hyetos.models.space_time.totals import Totals, totals_facts
 from hyetos.spatial.covariance import Correlation, network_scales
 
-_SEASONAL_FROM = pd.Timedelta(days=180)
 _PROBED_STEPS = 9
 _NEIGHBOUR_SD, _HEIGHT_SD, _LOADING_SD = 0.25, 0.3, 0.4
 
@@ -60,7 +59,6 @@ def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int, earlier: xr.Dat
         HEALTH: spells,
         "layers": json.dumps([name for name in layers if name not in dropped]),
         "step_seconds": pd.TimedeltaIndex(lengths).min().total_seconds() if len(lengths) else 3600.0,
-        "harmonics": 3 if stamps[-1] - stamps[0] >= _SEASONAL_FROM else 1,
     }
     coords = {"time": stamps, "station": scene.gauges["station"].values, "site": network.labels_of(scene)}
     variables = {
@@ -68,7 +66,17 @@ def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int, earlier: xr.Dat
         "learnt": ("site", usable),
         "used": ("site", usable),
     }
-    return xr.Dataset(variables, coords, attrs).assign(totals_facts(scene))
+    totals, rain = totals_facts(scene), [np.where(health == 0, scene.readings, np.nan)]
+    rain += [np.atleast_2d(table["precip"]) for table in scene.sources.values() if table is not scene.totals]
+    kinds = regressor_facts(np.hstack(rain + ([totals["total_guess"].values] if totals else [])), stamps)
+    return xr.Dataset(variables, coords, attrs | kinds.attrs).assign(totals).assign(kinds)
+
+
+def _reading(scene: Scene, readings: np.ndarray) -> Scene:
+    """The scene with other readings of its gauges."""
+    if np.array_equal(scene.readings.ravel(), readings.ravel(), equal_nan=True):
+        return scene
+    return scene.replace(gauges=scene.gauges.copy(data={"precip": readings.reshape(scene.gauges["precip"].shape)}))
 
 
 class Record:
@@ -84,9 +92,8 @@ class Record:
         self.step_seconds = float(facts.attrs["step_seconds"])
         steps, used = facts.indexes["time"].get_indexer(self.stamps), facts["used"].values
         health, count = facts["health"].values[steps], facts.sizes["station"]
-        readings = np.where(health == 0, scene.readings, np.nan).reshape(scene.gauges["precip"].shape)
         # Gauges in a gap of a lasting layer are left to the fits that fill it.
-        self.whole = scene.replace(gauges=scene.gauges.copy(data={"precip": readings}))
+        self.whole = _reading(scene, np.where(health == 0, scene.readings, np.nan))
         self.stations = np.flatnonzero(used[:count])
         unused = [name for name in lone.optional_layers(scene) if name not in self.layers]
         self.network = network.take_sites(self.whole.without(unused), used)
@@ -96,7 +103,8 @@ class Record:
         self.paths = self.sources.paths(self.sites.xy, len(self.sites) - len(self.sources))
         self._learnt_sites = self.sites[facts["learnt"].values[used]]
         self.extent = network_scales(self._learnt_sites.xy)[1]
-        self.pattern_correlation = Correlation(0.3 * self.extent, broad=0.3)
+        self.pattern_correlation = Correlation(0.5 * self.extent, smooth=0.5, broad=0.3)
+        self.regressors = Regressors(facts, steps)
         self.step, self.root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
 
     @cached_property
@@ -106,15 +114,11 @@ class Record:
     @cached_property
     def heights(self) -> Heights | None:
         wanted = self.lone.elevation is not False and self.given.dem is None
-        return Heights.of(self._learnt_sites, self.pattern_correlation) if wanted else None
+        return Heights.of(self._learnt_sites, Correlation(0.3 * self.extent, broad=0.3)) if wanted else None
 
     def follows(self, earlier: pd.Timestamp, later: pd.Timestamp) -> bool:
         """Months differ in length by a ninth."""
         return 0 < (later - earlier).total_seconds() < 1.2 * self.step_seconds
-
-    def harmonics(self, stamps: pd.DatetimeIndex) -> np.ndarray:
-        turn = 2 * np.pi * stamps.day_of_year.to_numpy() / 365.25
-        return np.column_stack([np.ones(turn.size), np.cos(turn), np.sin(turn)][: self.facts.attrs["harmonics"]])
 
     def is_dry(self, step: int) -> bool:
         wet = (self.whole.readings[step] > 0).any() or (self.totals.precip[step] > 0).any()
@@ -140,7 +144,7 @@ class Record:
     def change_beside(self, step: int, side: int, name: str) -> np.ndarray:
         """A grid's smoothed √mm in the step on one side, less that in this one. Zero where there is none."""
         own, other = self.root(step, name), step + side
-        if 0 <= other < self.stamps.size and self.follows(*sorted(self.stamps[[step, other]])):
+        if 0 <= other < self.stamps.size and self.follows(*sorted((self.stamps[step], self.stamps[other]))):
             return np.nan_to_num(self.root(other, name) - own)
         kept = f"earlier_{list(self.scene.grids).index(name)}"
         if side < 0 and kept in self.facts and self.stamps[step] == self.facts.indexes["time"][0]:
@@ -155,11 +159,11 @@ class Record:
 
     @property
     def figures(self) -> dict[Quantity, Any]:
-        return {OFFSET_SD: np.array([[0.7], [0.35], [0.35]])[: self.facts.attrs["harmonics"]]}
+        return self.regressors.figures
 
     def coords(self, designs: list["StepDesign"]) -> dict[str, Any]:
         return {
-            "harmonic": ["constant", "cosine", "sine"][: self.facts.attrs["harmonics"]],
+            "regressor": self.regressors.names,
             "parameter": designs[0].labels,
             "kind": ["mean", "log spread"],
             "part": ["smooth", "local"],
@@ -187,16 +191,16 @@ class StepDesign(Design):
         scaling[record.stations.size :] = np.round(scaling[record.stations.size :] / tip) * tip
         if not np.isfinite(scaling).any() and not network.has_readings(scene).any():
             scaling = scene.layer(next(iter(scene.grids)), scene.gauge_sites)  # the grid sets the scales
-        shaped = scaling.reshape(scene.gauges["precip"].shape)
-        self._lone = Design(record.lone, scene.replace(gauges=scene.gauges.copy(data={"precip": shaped})), None)
+        self._lone = Design(record.lone, _reading(scene, scaling), None)
         self._lone.static = self.static = record.static
-        super().__init__(record.lone, scene.replace(gauges=scene.gauges.fillna(0)), record.lone.neighbours)
+        super().__init__(record.lone, _reading(scene, np.nan_to_num(readings)), record.lone.neighbours)
         self.gauges = Observations(self.gauges.station, self.gauges.sites, readings)
         read, scaled = (np.isfinite(np.append(part, self.sources.precip)) for part in (readings, scaling))
         self.link, self.grids = self._lone.link, self._lone.grids
         self.lower, self.upper = np.zeros(read.size), np.full(read.size, UNREAD * self.link.unit)
         self.lower[read], self.upper[read] = self._lone.lower[read[scaled]], self._lone.upper[read[scaled]]
         self.wet, self.read, self.stamp, self._extent = self.lower > 0, read, record.stamps[step], record.extent
+        self.regressors = record.regressors.values[step]
         self._changes = {name: [record.change_beside(step, side, name) for side in (-1, 1)] for name in self.grids}
         self._roots, self._heights = {name: record.root(step, name) for name in self.grids}, record.heights
         # The name, prior mean and prior sd of each.

@@ -23,7 +23,7 @@ BLOCK_STEPS, LEAD_IN, LEAD_OUT = 32, 2, 1
 MARGIN = LEAD_IN + 1  # the steps beside a block that are read for it
 _LEARNING_BLOCK, _LEARNING_SITES, _LEARNING_STEPS = 6, 6000, (24, 96)
 _MOST_SITE_STEPS = 60_000
-_FOLLOWING_TUNE = 30
+_FOLLOWING_TUNE = 24
 
 
 def designs_of(record: Record, steps: Iterable[int]) -> Iterator[StepDesign]:
@@ -40,10 +40,9 @@ def problems_of(
     source_sd = Parameter.of("source_sd", prior, (2, max(len(record.sources.tables), 1)))
     for design in designs:
         follows = earlier is not None and record.follows(earlier, design.stamp)
-        harmonics = record.harmonics(pd.DatetimeIndex([design.stamp]))[0]
         sources = StepSources(design.link, design.totals, kinds, source_sd, design.stamp in kept)
         wetness = design.wetness(record.sites)
-        problems.append(StepProblem(design.problem, design.order, harmonics, wetness, follows, sources))
+        problems.append(StepProblem(design.problem, design.order, design.regressors, wetness, follows, sources))
         stamps.append(earlier := design.stamp)
         coords = coords or record.coords([design])
     return problems, coords | {"time": pd.DatetimeIndex(stamps).values}
@@ -52,7 +51,7 @@ def problems_of(
 def kernel_of(record: Record, problems: list[StepProblem]) -> RecordKernel:
     priors, count = record.model.priors_for_kernel(record.figures), problems[0].problem.prior_sd.size
     shapes = {
-        "offset": (problems[0].harmonics.size, count),
+        "offset": (problems[0].regressors.size, count),
         "scatter": (count,),
         "persistence": (),
         "pattern_sd": (2, 2),

@@ -67,8 +67,8 @@ class SpaceTimeField(BayesianModel):
     max_gauges = 2000
     sources = ("personal", "links", "totals")
     samplers = ("pooled", "nuts")
-    sampling_defaults: ClassVar[dict[str, int]] = {"draws": 75, "tune": 60}
-    fold_defaults: ClassVar[dict[str, int]] = {"chains": 1, "draws": 64, "tune": 60}
+    sampling_defaults: ClassVar[dict[str, int]] = {"chains": 2, "draws": 32, "tune": 36}
+    auto_defaults: ClassVar[dict[str, int]] = {"chains": 4, "draws": 100, "tune": 60}
     kernel_priors: ClassVar[dict[str, tuple[str, ...]]] = {name: (prior.kind,) for name, prior in PRIORS.items()}
 
     def default_priors(self) -> dict[str, Prior]:

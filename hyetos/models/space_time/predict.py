@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import count
 
 import numpy as np
 import xarray as xr
@@ -113,7 +112,7 @@ def predict(record: Record, posterior: xr.Dataset, sites: Sites, request: Reques
         if design and lacking == unused:
             part = _from_record(record, design, posterior, some, request)
         elif read:
-            sampling = record.lone.fold_sampling(seed=request.seed, draws=100, tune=100)
+            sampling = record.lone.fold_sampling(seed=request.seed, draws=64, tune=60)
             alone = Estimate.run(record.lone, scene, sampling, lacking)
             part = record.lone.predict_sites(alone.seen, alone.groups, some, request)
         else:
@@ -134,15 +133,15 @@ def _from_record(
     total = patterns.stations - record.stations.size
     summed = np.isin(total, np.flatnonzero(np.isfinite(design.totals.precip)))
 
-    # Between its centres a grid is read smoother than at them, and the slopes were learnt at gauges, which lie anywhere.
-    # So each draw reads the grids at its own point of the cells.
+    # A grid is read smoother between its centres than at them, and its slopes were learnt at gauges, which lie
+    # anywhere. So each draw reads the grids at its own point of the cells.
     cell_widths = np.minimum([sites.cell_km / grid.cell_km for grid in design.grids.values()], 1)
-    start, turns = np.random.default_rng(int(request.history.time)).random(2), count()
+    first_point = design.stamp.timestamp() / record.step_seconds * _SCATTERED[::-1]
 
     def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray) -> LatentDraw:
-        state, turn = {name: values[index] for name, values in steps.items()}, next(turns)
+        state = {name: values[index] for name, values in steps.items()}
         if design.grids:
-            state["shift"] = state["shift"] + cell_widths * ((turn * _SCATTERED + start) % 1 - 0.5)
+            state["shift"] = state["shift"] + cell_widths * ((first_point + index * _SCATTERED) % 1 - 0.5)
         trend, amplitude = surface.drift(state)
         beta, level = state["beta"].astype(np.float32), np.float32(draws["pattern"][index, 0].mean())
         trend += design.pattern_trend(beta, pattern[0], level, wetness)

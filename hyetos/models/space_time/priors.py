@@ -6,7 +6,7 @@ import xarray as xr
 from hyetos.inference.priors import Prior, Quantity
 from hyetos.models.censored.priors import PRIORS as STEP_PRIORS
 
-OFFSET_SD = Quantity("0.7 for the record and 0.35 for the season")
+OFFSET_SD = Quantity("0.7 for the record, 0.3 for the kind of rain and 0.35 for the season")
 
 # `offset` and `scatter` count in sds of a lone step's priors. Together they leave one step about as free.
 PRIORS = {
@@ -18,7 +18,7 @@ PRIORS = {
     "source_sd": Prior("LogNormal", mu=np.log([[0.15], [0.3]]).tolist(), sigma=0.6),
 }
 DIMS = {
-    "offset": ("harmonic", "parameter"),
+    "offset": ("regressor", "parameter"),
     "scatter": ("parameter",),
     "pattern_sd": ("kind", "part"),
     "pattern": ("kind", "station"),

@@ -22,11 +22,14 @@ class Template:
         def gaussian(covariance):
             return np.linalg.cholesky(covariance) @ rng.standard_normal(len(xy))
 
-        offset, scatter = rng.normal(0, 0.7, (1, count)), rng.lognormal(np.log(0.6), 0.4, count)
+        offset = rng.normal(0, [[0.7], [0.3], [0.3]], (3, count))
+        scatter = rng.lognormal(np.log(0.6), 0.4, count)
         sds = rng.lognormal(np.log([[0.25, 0.12], [0.15, 0.08]]), 0.7)
         lasting, eye = self.record.pattern_correlation.between(xy, xy), np.eye(len(xy))
-        problems = [step.problem for step in self.steps]
-        theta = np.array([p.prior_mean + p.prior_sd * rng.normal(offset[0], scatter) for p in problems])
+        scores = rng.normal(np.array([step.regressors for step in self.steps]) @ offset, scatter)
+        theta = np.array(
+            [s.problem.prior_mean + s.problem.prior_sd * z for s, z in zip(self.steps, scores, strict=True)]
+        )
         own, nu = [named(self.designs[0].parameters, row) for row in theta], pc_prior.quantile(rng.random(len(theta)))
         return {
             "offset": offset,

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import hyetos as hy
+from hyetos.data.sites import Sites
 from hyetos.models.space_time import learning
 from hyetos.spatial.covariance import Correlation
 from hyetos.spatial.histories import History
@@ -113,6 +114,36 @@ def test_the_gauges_heights_predict_and_an_unknown_height_widens_the_interval():
     assert 2.5 * low < high and low < unknown < high
     for spread in (rain["precip_sd"].sum("time"), rain["precip"].sum("time").std("member")):
         assert spread[2] / unknown > 1.05 * spread[1] / high
+
+
+def test_a_cell_gets_the_mean_over_its_area_not_the_value_at_its_centre():
+    scene = hy.datasets.simulate_storm(1, gauges=40, cells=12, steps=4).scene.without(["elevation"])
+    fit, cells = hy.SpaceTimeField().fit(scene, **QUICK), Sites.of_grid(scene.grids["radar"], scene.plane)
+
+    def mean_at(east, north):
+        places = Sites(cells.x + east, cells.y + north, cells.crs, cells.plane, gauge_like=False)
+        return fit.predict_step(places, 1, 0, 1).mean
+
+    thirds = np.array([-1, 0, 1]) / 3 * (cells.x[1] - cells.x[0])
+    area = np.mean([mean_at(east, north) for east in thirds for north in thirds], axis=0)
+    mapped = fit.predict(time=scene.times[1])["precip_mean"].values.ravel()
+    assert np.abs(mapped - area).mean() < 0.6 * np.abs(mean_at(0, 0) - area).mean()
+
+
+def test_a_steps_parameters_follow_its_amount_of_rain():
+    """Light rain is patchy here, and heavy rain is smooth."""
+    scene, rng = record()[0].take_steps(np.arange(24)), np.random.default_rng(2)
+    xy, heavy = scene.gauge_sites.xy, np.arange(24) % 2
+    roots = [np.linalg.cholesky(Correlation(km).between(xy, xy) + 0.02 * np.eye(GAUGES)) for km in (8, 150)]
+    rain = [(2 + 18 * k) * (1 + 0.25 * roots[k] @ rng.standard_normal(GAUGES)) ** 2 for k in heavy]
+    scene = scene.replace(gauges=scene.gauges.copy(data={"precip": np.round(rain, 1)}))
+    fit = hy.SpaceTimeField().fit(scene.take_steps(np.arange(22)), **QUICK)
+    slope = fit.idata["posterior"]["offset"].sel(regressor="amount", parameter="range_km")
+    assert slope.mean() > 2 * slope.std()
+    # A later step is heavy or light by the standard of the fitted record, not by its own.
+    later = [fit.extend(scene.take_steps([step])).estimates[0] for step in (22, 23)]
+    light, wet = (one.model.record(one.seen, one.groups).regressors.values[0] for one in later)
+    assert light[1] < -0.5 and wet[1] > 0.5 and abs(wet[2]) < 0.1
 
 
 def test_extending_is_refused_where_it_cannot_work():

@@ -18,7 +18,8 @@ from hyetos.models.space_time.sampler.pooled import Pooled
 from hyetos.models.space_time.sampler.sources import SourceMoves, StepSources
 from hyetos.models.space_time.sampler.steps import Shared, Step
 
-_SETTLING, _LEAPFROGS, _DURATION, _TARGET_ACCEPTANCE = 6, 16, 6.0, 0.75
+_LEAPFROGS, _DURATION, _TARGET_ACCEPTANCE = 10, 6.0, 0.75
+_SETTLING, _GROWING = 6, 16  # the first tuning draws, in which the steps find their place and then the patterns
 
 
 class StepProblem(NamedTuple):
@@ -26,7 +27,7 @@ class StepProblem(NamedTuple):
 
     problem: Problem
     order: np.ndarray
-    harmonics: np.ndarray
+    regressors: np.ndarray
     wetness: np.ndarray
     follows: bool
     sources: StepSources
@@ -44,8 +45,8 @@ class RecordChain:
         self.fields, self.thetas = np.zeros((count + 1, size)), np.empty((count, parameters))
         self._rows, self.figures = np.empty((count, moves.RECORDED, size)), np.empty((count, 3))
         self._stations = np.argsort([step.order for step in self.steps], axis=1)
-        self._centres, self._widths, self._harmonics = (
-            np.array([getattr(step, name) for step in self.steps]) for name in ("centre", "width", "harmonics")
+        self._centres, self._widths, self._regressors = (
+            np.array([getattr(step, name) for step in self.steps]) for name in ("centre", "width", "regressors")
         )
         self.visits: list[np.ndarray] = []
         self.log_step, self.accepted = np.log(0.2), 0.0
@@ -121,7 +122,7 @@ class RecordChain:
         for kind, (entry, weights) in enumerate([(sd + 1, loadings), (sd, np.ones(len(thetas)))]):
             slopes = weights / self._widths[:, entry]
             self.pooled, rise = pooled.with_level(
-                self.pooled, kind, entry, scores[:, entry], slopes, self._harmonics, self.rng
+                self.pooled, kind, entry, scores[:, entry], slopes, self._regressors, self.rng
             )
             for step, weight in zip(self.steps, weights, strict=True):
                 step.chain.theta[entry] -= rise * weight
@@ -130,12 +131,15 @@ class RecordChain:
         return (thetas - self._centres) / self._widths
 
     def sweep(self, pooled: Pooled, factor: np.ndarray, tuning: bool) -> tuple[State, Stats]:
-        if not tuning or len(self.visits) >= _SETTLING:
-            self.move_pooled(pooled, factor, tuning * 2.5 / np.sqrt(len(self.visits) + 8))
+        age = len(self.visits) if tuning else _GROWING
+        if age >= _SETTLING:
+            self.move_pooled(pooled, factor, tuning * 2.5 / np.sqrt(age + 8))
             self.move_levels(pooled)
         draw = self.move_steps(tuning)
-        if not tuning or len(self.visits) >= _SETTLING:
-            self.pooled = pooled.given_values(self.pooled, self._scores(self.thetas), self._harmonics, self.rng)
+        if age >= _SETTLING:
+            # The patterns start flat, and sds that were drawn given those would keep them so.
+            held = {"pattern_sd": self.pooled["pattern_sd"]} if age < _GROWING else {}
+            self.pooled = pooled.given_values(self.pooled, self._scores(self.thetas), self._regressors, self.rng) | held
         return self.pooled | self.sources.lasting | draw, {
             "accepted": self.figures[:, 1].mean(),
             "pooled_accepted": self.accepted,
@@ -173,7 +177,7 @@ def _first_step(one: StepProblem, rng: np.random.Generator) -> Step:
     position = np.zeros(chain.theta.size + 1 + 2 * size - problem.uncensored)
     return Step(
         problem, context, chain, work, first_tuning(problem)._replace(most_steps=12), one.order, lone.prior_mean,
-        lone.prior_sd, one.harmonics, one.wetness, one.follows, latent, position, np.zeros(chain.theta.size),
+        lone.prior_sd, one.regressors, one.wetness, one.follows, latent, position, np.zeros(chain.theta.size),
     )  # fmt: skip
 
 

@@ -68,17 +68,17 @@ class Pooled:
         by_sds = np.stack([by_log_width.sum(axis=2) - local, local], axis=-1).reshape(-1, 4)
         return np.hstack([slopes[:, : -2 * size], by_sds, (along * widths).reshape(len(slopes), -1)])
 
-    def given_values(self, state: State, scores: np.ndarray, harmonics: np.ndarray, rng: np.random.Generator) -> State:
+    def given_values(self, state: State, scores: np.ndarray, regressors: np.ndarray, rng: np.random.Generator) -> State:
         """New offsets, scatters and pattern sds, given the patterns and each step's θ in sds of a lone step's prior."""
         offset, scatter, _, pattern_sd = self.parameters
         weight = state["scatter"] ** -2
-        precision = weight[:, None, None] * (harmonics.T @ harmonics) + offset.sd.T[..., None] ** -2 * np.eye(
+        precision = weight[:, None, None] * (regressors.T @ regressors) + offset.sd.T[..., None] ** -2 * np.eye(
             len(offset.sd)
         )
-        pull = (harmonics.T @ scores * weight + offset.mean / offset.sd**2).T[..., None]
+        pull = (regressors.T @ scores * weight + offset.mean / offset.sd**2).T[..., None]
         pull += np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
         offsets = np.linalg.solve(precision, pull)[..., 0].T
-        squares, along = ((scores - harmonics @ offsets) ** 2).sum(axis=0), state["pattern"] @ self.vectors
+        squares, along = ((scores - regressors @ offsets) ** 2).sum(axis=0), state["pattern"] @ self.vectors
 
         def of_scatters(free: np.ndarray) -> np.ndarray:
             return -len(scores) * free - squares * np.exp(-2 * free) / 2 - ((free - scatter.mean) / scatter.sd) ** 2 / 2
@@ -98,7 +98,7 @@ class Pooled:
         return state | moved | {"offset": np.ascontiguousarray(offsets)}
 
     def with_level(
-        self, state: State, kind: int, entry: int, scores: np.ndarray, slopes: np.ndarray, harmonics: np.ndarray,
+        self, state: State, kind: int, entry: int, scores: np.ndarray, slopes: np.ndarray, regressors: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[State, float]:  # fmt: skip
         """Raise a pattern everywhere, while an `entry` of each step's θ falls as far, so that no reading notices.
@@ -110,7 +110,7 @@ class Pooled:
         # Independent standard normals, each a linear function of the rise.
         now = (
             pattern[kind] @ self.vectors / widths,
-            (scores - harmonics @ offset[:, entry]) / scatter,
+            (scores - regressors @ offset[:, entry]) / scatter,
             [(offset - prior.mean)[0, entry] / prior.sd[0, entry]],
         )
         change = np.concatenate(

@@ -51,7 +51,7 @@ class Step(NamedTuple):
     order: np.ndarray
     centre: np.ndarray
     width: np.ndarray
-    harmonics: np.ndarray
+    regressors: np.ndarray
     wetness: np.ndarray  # by station; empty without grids
     follows: bool  # the step before it
     latent: np.ndarray
@@ -99,8 +99,8 @@ def _set_context(step: Step, shared: Shared, t: int) -> None:
     problem, context, renewal = step.problem, step.context, _renewal(step, shared)
     for k in range(step.centre.size):
         problem.prior_mean[k], problem.prior_sd[k] = step.centre[k], step.width[k] * shared.scatter[k]
-        for h in range(step.harmonics.size):
-            problem.prior_mean[k] += step.width[k] * step.harmonics[h] * shared.offset[h, k]
+        for h in range(step.regressors.size):
+            problem.prior_mean[k] += step.width[k] * step.regressors[h] * shared.offset[h, k]
     carry, log_renewal = step.follows * shared.persistence / renewal, math.log(renewal)
     set_pattern_terms(problem.fixed_terms, step.order, step.wetness, shared.pattern[0])
     for i, station in enumerate(step.order):
@@ -242,8 +242,8 @@ def held_density(steps: Any, shared: Shared, covariance: bool, slopes: np.ndarra
                 slope += gradient[NUGGET] * (nudged[NUGGET] - step.position[NUGGET]) / 1e-6 * (k != NUGGET)
             slope += step.score[k] / problem.prior_sd[k]
             slopes[t, shared.offset.size + k] = slope * problem.prior_sd[k] * step.score[k]
-            for h in range(step.harmonics.size):
-                slopes[t, h * count + k] = slope * step.width[k] * step.harmonics[h]
+            for h in range(step.regressors.size):
+                slopes[t, h * count + k] = slope * step.width[k] * step.regressors[h]
         by_rho, loading = 0.0, theta[sd + len(problem.fixed_terms)]
         for i, station in enumerate(step.order):
             slopes[t, first + 1 + station] = loading * drift[BY_TREND, i]
