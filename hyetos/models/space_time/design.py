@@ -103,7 +103,7 @@ class Record:
         self.paths = self.sources.paths(self.sites.xy, len(self.sites) - len(self.sources))
         self._learnt_sites = self.sites[facts["learnt"].values[used]]
         self.extent = network_scales(self._learnt_sites.xy)[1]
-        self.pattern_correlation = Correlation(0.5 * self.extent, smooth=0.5, broad=0.3)
+        self.pattern_correlation = Correlation(0.4 * self.extent, smooth=0.3, broad=0.3)
         self.regressors = Regressors(facts, steps)
         self.step, self.root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
 
