@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.spatial.distance import cdist
 
 from hyetos.fitting.declared import added_trend
 from hyetos.fitting.places import Places
@@ -12,8 +13,9 @@ from hyetos.models.censored.declaration import Readings, covariance, drift, drif
 from hyetos.models.censored.link import PowerLink
 from hyetos.models.space_time.design import Record, StepDesign
 from hyetos.models.space_time.learning import problems_of
-from hyetos.models.space_time.priors import DIMS
+from hyetos.models.space_time.priors import DIMS, pattern_correlation
 from hyetos.models.space_time.source_declaration import declare_sources, declare_totals
+from hyetos.spatial.covariance import shape
 
 _NATURAL = {"Normal": pt.as_tensor, "LogNormal": pt.exp, "LogitNormal": pt.sigmoid}
 
@@ -28,13 +30,15 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
     read = np.array([design.read[: record.stations.size] for design in designs])
     coords = {dim: labels for dim, labels in coords.items() if np.size(labels)}
     with pm.Model(coords=coords | {"reading": np.flatnonzero(declared)}) as model:
-        offset, scatter, persistence, pattern_sd, nu = (
+        offset, scatter, persistence, pattern_sd, pattern_range, nu = (
             priors[name].declare(name, dims=DIMS.get(name)) for name in priors if name != "source_sd"
         )
 
         # The lasting patterns, in the mean and in the log of the spread.
         smooth, local = (pattern_sd[:, part, None, None] ** 2 for part in (0, 1))
-        lasting = smooth * record.pattern_correlation.between(xy, xy) + local * np.eye(len(xy))
+        unit = pattern_correlation(1.0)
+        lags = cdist(xy @ unit.metric, xy @ unit.metric) / pattern_range
+        lasting = smooth * shape(lags, *unit.coefficients, pt) + local * np.eye(len(xy))
         pattern = pm.MvNormal("pattern", np.zeros(len(xy)), lasting, dims=DIMS["pattern"])
 
         # Each step's parameters, on the scales on which a lone step's priors are normal.

@@ -103,7 +103,6 @@ class Record:
         self.paths = self.sources.paths(self.sites.xy, len(self.sites) - len(self.sources))
         self._learnt_sites = self.sites[facts["learnt"].values[used]]
         self.extent = network_scales(self._learnt_sites.xy)[1]
-        self.pattern_correlation = Correlation(0.4 * self.extent, smooth=0.3, broad=0.3)
         self.regressors = Regressors(facts, steps)
         self.step, self.root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
 
@@ -151,15 +150,9 @@ class Record:
             return np.nan_to_num(self.facts[kept].values - own)
         return np.zeros_like(own)
 
-    @cached_property
-    def pattern_spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues and eigenvectors of the patterns' correlation at the gauges."""
-        values, vectors = np.linalg.eigh(self.pattern_correlation.between(self.sites.xy, self.sites.xy))
-        return np.maximum(values, 0), vectors
-
     @property
     def figures(self) -> dict[Quantity, Any]:
-        return self.regressors.figures
+        return self.regressors.figures | {EXTENT: self.extent}
 
     def coords(self, designs: list["StepDesign"]) -> dict[str, Any]:
         return {

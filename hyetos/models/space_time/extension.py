@@ -10,7 +10,7 @@ from hyetos.models.censored.drift import smoothed_root
 from hyetos.models.censored.sources import Sources
 from hyetos.models.space_time import network
 from hyetos.models.space_time.design import Record, facts_of, stamps_of
-from hyetos.models.space_time.priors import lasting
+from hyetos.models.space_time.priors import lasting, pattern_correlation
 from hyetos.models.space_time.sampler.series import EFFECT_NU
 from hyetos.models.space_time.spells import HEALTH
 from hyetos.spatial.conditioning import Conditioner
@@ -91,10 +91,12 @@ def carried_over(record: Record, groups: Groups, later: Scene, rng: np.random.Ge
     learnt = lasting(posterior).reindex(station=names[fresh["used"].values])
     if (new := ~known[fresh["used"].values]).any():
         conditioner = Conditioner(record.sites.xy, network.sites_of(later).xy[fresh["used"].values][new])
-        pattern, sds = learnt["pattern"].values, learnt["pattern_sd"].values
+        pattern, sds, ranges = (learnt[name].values for name in ("pattern", "pattern_sd", "pattern_range_km"))
         for at in np.ndindex(pattern.shape[:-1]):
             (smooth, local), values = sds[at], pattern[at][~new]
-            mean, variance = conditioner.moments(record.pattern_correlation, values, (local / smooth) ** 2)
+            mean, variance = conditioner.moments(
+                pattern_correlation(ranges.item(at[:2])), values, (local / smooth) ** 2
+            )
             pattern[at][new] = rng.normal(mean, np.sqrt(smooth**2 * variance + local**2))
     if "source" in learnt.dims:
         learnt = _with_effects(learnt, Sources(network.take_sites(later, fresh["used"].values), every=True), rng)

@@ -21,7 +21,7 @@ class Heights:
     """`at` gives standardised heights: a site's own, or else one that is kriged from the gauges'."""
 
     def __init__(self, gauges: Sites, correlation: Correlation) -> None:
-        self._gauges, self._correlation, self._metres = gauges, correlation, np.asarray(gauges.elevation)
+        self._gauges, self.correlation, self._metres = gauges, correlation, np.asarray(gauges.elevation)
         self.at = lru_cache(2)(self._at)
 
     @classmethod
@@ -39,5 +39,5 @@ class Heights:
             values[known] = self._standard(sites.elevation[known])
         if not known.all():
             conditioner, noise = Conditioner(self._gauges.xy, sites.xy[~known]), (LOCAL_SD / SMOOTH_SD) ** 2
-            values[~known] = conditioner.moments(self._correlation, self._standard(self._metres), noise)[0]
+            values[~known] = conditioner.moments(self.correlation, self._standard(self._metres), noise)[0]
         return values

@@ -55,9 +55,10 @@ def kernel_of(record: Record, problems: list[StepProblem]) -> RecordKernel:
         "scatter": (count,),
         "persistence": (),
         "pattern_sd": (2, 2),
+        "pattern_range_km": (),
     }
     parameters = [Parameter.of(name, priors[name], shape) for name, shape in shapes.items()]
-    return RecordKernel(problems, Pooled(parameters, *record.pattern_spectrum))
+    return RecordKernel(problems, Pooled.of(parameters, record.sites.xy))
 
 
 def learning_steps(record: Record) -> np.ndarray:

@@ -1,5 +1,6 @@
 """One step's rain at new places, from the space-time field's posterior."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,7 +21,9 @@ from hyetos.models.censored.priors import named
 from hyetos.models.space_time.design import Record, StepDesign
 from hyetos.models.space_time.heights import LOCAL_SD, SMOOTH_SD, has_height
 from hyetos.models.space_time.network import has_readings
+from hyetos.models.space_time.priors import pattern_correlation
 from hyetos.spatial.conditioning import Conditioner
+from hyetos.spatial.covariance import Correlation
 from hyetos.spatial.histories import History
 
 _SAME_PLACE_KM = 1e-3
@@ -37,11 +40,13 @@ class Patterns:
     latest: "tuple[str, Patterns] | None" = None
 
     def __init__(self, record: Record, draws: Trace, sites: Sites) -> None:
-        self._correlation, self._sites, self._gauges = record.pattern_correlation, sites, record.sites.xy
+        self._ranges, self._sites, self._gauges = draws["pattern_range_km"], sites, record.sites.xy
+        self._of_heights: list[Correlation] = []
         self._values, self._sds = draws["pattern"], draws["pattern_sd"]
         self._measured = has_height(sites)
         if record.heights and not self._measured.all():
             self._values = np.pad(self._values, [(0, 0), (0, 1), (0, 0)])
+            self._of_heights = [record.heights.correlation]
             self._sds = np.insert(self._sds, 2, [SMOOTH_SD, LOCAL_SD], axis=1)
         points = self._gauges[: len(self._gauges) - record.sources.is_link.sum()]
         distance, nearest = KDTree(points).query(sites.xy) if sites.gauge_like else (np.empty(0), np.empty(0, int))
@@ -61,12 +66,16 @@ class Patterns:
     def _conditioner(self) -> Conditioner:
         return Conditioner(self._gauges, self._sites.xy)
 
+    def _kinds(self, index: int) -> Iterator[tuple[int, tuple[Correlation, np.ndarray, np.ndarray]]]:
+        correlations = [pattern_correlation(self._ranges[index])] * 2 + self._of_heights
+        return enumerate(zip(correlations, self._values[index], self._sds[index], strict=True))
+
     def moments(self, index: int) -> np.ndarray:
         """(mean or sd, kind, sites)."""
         if index not in self._moments:
             result = np.empty((2, self._sds.shape[1], len(self._sites)), np.float32)
-            for kind, (values, (smooth, local)) in enumerate(zip(self._values[index], self._sds[index], strict=True)):
-                mean, variance = self._conditioner.moments(self._correlation, values, (local / smooth) ** 2)
+            for kind, (correlation, values, (smooth, local)) in self._kinds(index):
+                mean, variance = self._conditioner.moments(correlation, values, (local / smooth) ** 2)
                 result[:, kind] = mean, np.sqrt(smooth**2 * variance + local**2)
             result[0][:, self.own], result[1][:, self.own] = self._values[index][:, self.stations], 0
             result[:, 2:, self._measured] = 0
@@ -80,11 +89,9 @@ class Patterns:
         known = self._members[1]
         if history.member not in known:
             result, rng = np.empty((self._sds.shape[1], len(self._sites)), np.float32), history.generator(3)
-            for kind, (values, (smooth, local)) in enumerate(zip(self._values[index], self._sds[index], strict=True)):
+            for kind, (correlation, values, (smooth, local)) in self._kinds(index):
                 fixed = history._replace(seed=int(rng.integers(2**62)), time=0.0)
-                field = self._conditioner.simulate(
-                    self._correlation, values / smooth, (local / smooth) ** 2, rng, fixed
-                )
+                field = self._conditioner.simulate(correlation, values / smooth, (local / smooth) ** 2, rng, fixed)
                 result[kind] = smooth * field + local * fixed.white(self._sites.xy, 2)
             result[:, self.own] = self._values[index][:, self.stations]
             result[2:, self._measured] = 0

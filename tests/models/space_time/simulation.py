@@ -7,6 +7,7 @@ from hyetos.inference.distributions import pc_prior
 from hyetos.models.censored.predict import Surface, correlation_of
 from hyetos.models.censored.priors import named
 from hyetos.models.space_time import learning
+from hyetos.spatial.covariance import Correlation
 
 
 class Template:
@@ -25,7 +26,8 @@ class Template:
         offset = rng.normal(0, [[0.7], [0.3], [0.3]], (3, count))
         scatter = rng.lognormal(np.log(0.6), 0.4, count)
         sds = rng.lognormal(np.log([[0.25, 0.12], [0.15, 0.08]]), 0.7)
-        lasting, eye = self.record.pattern_correlation.between(xy, xy), np.eye(len(xy))
+        range_km = rng.lognormal(np.log(0.35 * self.record.extent), 0.6)
+        lasting, eye = Correlation(range_km, smooth=0.5, broad=0.3).between(xy, xy), np.eye(len(xy))
         scores = rng.normal(np.array([step.regressors for step in self.steps]) @ offset, scatter)
         theta = np.array(
             [s.problem.prior_mean + s.problem.prior_sd * z for s, z in zip(self.steps, scores, strict=True)]
@@ -36,6 +38,7 @@ class Template:
             "scatter": scatter,
             "persistence": 1 / (1 + np.exp(-rng.normal(-1, 1))),
             "pattern_sd": sds,
+            "pattern_range_km": range_km,
             "pattern": np.array([gaussian(smooth**2 * lasting + local**2 * eye) for smooth, local in sds]),
             "theta": theta,
             "nu": nu,

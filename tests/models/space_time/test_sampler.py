@@ -4,11 +4,13 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 import hyetos as hy
 from hyetos.datasets.storm import simulate_storm
 from hyetos.models.space_time.priors import POOLED
 from hyetos.models.space_time.sampler import steps as compiled
+from hyetos.spatial.covariance import Correlation
 from tests.geweke import assert_keeps_joint
 from tests.models.space_time.simulation import Template
 from tests.oracles import assert_same_posterior
@@ -31,7 +33,7 @@ def test_the_pooled_gradient_is_that_of_the_held_density():
     state = kernel.start(rng)
     for _ in range(10):
         state, _ = kernel.sweep(state, rng, True)
-    chain, pooled = kernel._chain, kernel._pooled
+    chain, pooled = kernel._chain, kernel._pooled.at(70.0)
     compiled.hold_steps(chain.listed, chain.shared(), rng)
     point = pooled.point(chain.pooled)
     slopes = np.empty((3, point.size - 4))
@@ -42,6 +44,38 @@ def test_the_pooled_gradient_is_that_of_the_held_density():
     differences = [(density(point + nudge) - density(point - nudge)) / 1e-3 for nudge in 5e-4 * np.eye(point.size)]
     density(point)
     np.testing.assert_allclose(pooled.by_point(chain.pooled, slopes).sum(axis=0), differences, atol=0.03, rtol=0.01)
+
+
+def test_the_patterns_range_has_its_posterior_by_quadrature():
+    template, rng = Template(small(20, 2)), np.random.default_rng(1)
+    pooled, xy = template.kernel_for(template.record.scene.readings)._pooled, template.record.sites.xy
+    state = template.prior_draw(rng) | {"pattern_range_km": pooled.range_km}
+    state["pattern_sd"], state["pattern"] = np.array([[0.3, 0.05]] * 2), 0.3 * np.sin((xy / 40).T)
+    # The move keeps to a line, along which the smooth sds grow as the root of the range.
+    rises, logs = np.linspace(-3, 3, 121), []
+    for rise in rises:
+        range_km, sds = pooled.range_km * np.exp(rise), state["pattern_sd"] * np.exp([rise / 2, 0])
+        lasting = Correlation(range_km, smooth=0.5, broad=0.3).between(xy, xy)
+        covariance = sds[0, 0] ** 2 * lasting + sds[0, 1] ** 2 * np.eye(len(xy))
+        prior = stats.norm.logpdf(rise, 0, 0.6) + stats.norm.logpdf(np.log(sds[:, 0] / [0.25, 0.15]), 0, 0.7).sum()
+        logs.append(prior + stats.multivariate_normal(cov=covariance).logpdf(state["pattern"]).sum())
+    weights, first, found = softmax(logs), pooled.range_km, []
+    for _ in range(3000):
+        pooled, state = pooled.with_range(state, rng)
+        found.append(np.log(state["pattern_range_km"] / first))
+    assert np.mean(found) == pytest.approx(weights @ rises, abs=0.06)
+    assert np.var(found) == pytest.approx(weights @ rises**2 - (weights @ rises) ** 2, rel=0.2)
+
+
+def test_the_declared_patterns_have_the_samplers_prior():
+    template, model = Template(scene := small()), hy.SpaceTimeField().build(scene)
+    state, xy = template.prior_draw(np.random.default_rng(3)), template.record.sites.xy
+    names = "pattern_sd", "pattern_range_km"
+    term = pm.logp(model["pattern"], state["pattern"]).sum()
+    lasting = Correlation(state["pattern_range_km"], smooth=0.5, broad=0.3).between(xy, xy)
+    laws = [stats.multivariate_normal(cov=a**2 * lasting + b**2 * np.eye(len(xy))) for a, b in state["pattern_sd"]]
+    expected = sum(law.logpdf(values) for law, values in zip(laws, state["pattern"], strict=True))
+    assert term.eval({model[name]: state[name] for name in names}, mode="FAST_COMPILE") == pytest.approx(expected)
 
 
 def test_the_declared_likelihood_is_that_of_the_simulation():

@@ -49,6 +49,7 @@ class RecordChain:
             np.array([getattr(step, name) for step in self.steps]) for name in ("centre", "width", "regressors")
         )
         self.visits: list[np.ndarray] = []
+        self._at_range: Pooled | None = None
         self.log_step, self.accepted = np.log(0.2), 0.0
         self.information, self.gradients = np.zeros(()), list[np.ndarray]()
         self.sources = SourceMoves([one.sources for one in problems], self.steps)
@@ -132,6 +133,7 @@ class RecordChain:
 
     def sweep(self, pooled: Pooled, factor: np.ndarray, tuning: bool) -> tuple[State, Stats]:
         age = len(self.visits) if tuning else _GROWING
+        pooled = self._at_range = (self._at_range or pooled).at(self.pooled["pattern_range_km"])
         if age >= _SETTLING:
             self.move_pooled(pooled, factor, tuning * 2.5 / np.sqrt(age + 8))
             self.move_levels(pooled)
@@ -140,6 +142,8 @@ class RecordChain:
             # The patterns start flat, and sds that were drawn given those would keep them so.
             held = {"pattern_sd": self.pooled["pattern_sd"]} if age < _GROWING else {}
             self.pooled = pooled.given_values(self.pooled, self._scores(self.thetas), self._regressors, self.rng) | held
+        if age >= _GROWING:
+            self._at_range, self.pooled = pooled.with_range(self.pooled, self.rng)
         return self.pooled | self.sources.lasting | draw, {
             "accepted": self.figures[:, 1].mean(),
             "pooled_accepted": self.accepted,

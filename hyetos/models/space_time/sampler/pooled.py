@@ -1,8 +1,9 @@
 """The moves of what the steps share: given their scores, and given their values (Yu and Meng 2011)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -10,8 +11,15 @@ from scipy.special import expit, logit
 
 from hyetos.inference.sampling import State
 from hyetos.models.censored.priors import Parameter
+from hyetos.models.space_time.priors import pattern_correlation
 
 _LARGEST_LOGIT = 6.0
+_RANGE_STEP, _SD_WITH_RANGE = 0.6, 0.5  # in logs; a pattern tells its slope better than its sd or its range
+
+
+def _spectrum(xy: np.ndarray, range_km: float) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(pattern_correlation(range_km).between(xy, xy))
+    return np.maximum(values, 0), vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +27,33 @@ class Pooled:
     """The shared part as one vector of independent normals.
 
     It holds the offsets, the log scatters, the logit of the persistence, the patterns' log sds, and the patterns'
-    scores along the eigenvectors of their correlation.
+    scores. The patterns' range is not in it: `spectrum` and `vectors` are those of their correlation at `range_km`.
+    The scores count along the same `axes` at every range, so that one tuning serves.
     """
 
     parameters: list[Parameter]
+    range_prior: Parameter
+    xy: np.ndarray
+    range_km: float
     spectrum: np.ndarray
     vectors: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def of(cls, parameters: list[Parameter], xy: np.ndarray) -> Self:
+        """The last parameter is the range."""
+        spectrum, vectors = _spectrum(xy, range_km := float(np.exp(parameters[-1].mean)))
+        return cls(parameters[:-1], parameters[-1], xy, range_km, spectrum, vectors, vectors)
+
+    def at(self, range_km: float) -> Self:
+        if range_km == self.range_km:
+            return self
+        spectrum, vectors = _spectrum(self.xy, range_km)
+        return replace(self, range_km=float(range_km), spectrum=spectrum, vectors=vectors)
+
+    @cached_property
+    def _to_axes(self) -> np.ndarray:
+        return self.vectors.T @ self.axes
 
     @cached_property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
@@ -45,11 +74,12 @@ class Pooled:
             "scatter": np.exp(point[offset.size : last]),
             "persistence": float(expit(min(point[last], _LARGEST_LOGIT))),
             "pattern_sd": sds,
-            "pattern": (point[last + 5 :].reshape(2, -1) * self._pattern_sds(sds)) @ self.vectors.T,
+            "pattern_range_km": self.range_km,
+            "pattern": (point[last + 5 :].reshape(2, -1) @ self._to_axes.T * self._pattern_sds(sds)) @ self.vectors.T,
         }
 
     def point(self, state: State) -> np.ndarray:
-        scores = state["pattern"] @ self.vectors / self._pattern_sds(state["pattern_sd"])
+        scores = state["pattern"] @ self.vectors / self._pattern_sds(state["pattern_sd"]) @ self._to_axes
         parts = (
             state["offset"],
             np.log(state["scatter"]),
@@ -66,7 +96,7 @@ class Pooled:
         by_log_width = along * (state["pattern"] @ self.vectors)
         local = (by_log_width * (sds[:, 1:] / widths) ** 2).sum(axis=2)
         by_sds = np.stack([by_log_width.sum(axis=2) - local, local], axis=-1).reshape(-1, 4)
-        return np.hstack([slopes[:, : -2 * size], by_sds, (along * widths).reshape(len(slopes), -1)])
+        return np.hstack([slopes[:, : -2 * size], by_sds, (along * widths @ self._to_axes).reshape(len(slopes), -1)])
 
     def given_values(self, state: State, scores: np.ndarray, regressors: np.ndarray, rng: np.random.Generator) -> State:
         """New offsets, scatters and pattern sds, given the patterns and each step's θ in sds of a lone step's prior."""
@@ -96,6 +126,21 @@ class Pooled:
             for name, density, step in zip(("scatter", "pattern_sd"), (of_scatters, of_pattern_sds), steps, strict=True)
         }
         return state | moved | {"offset": np.ascontiguousarray(offsets)}
+
+    def with_range(self, state: State, rng: np.random.Generator) -> tuple[Self, State]:
+        """A random-walk step of the patterns' range and smooth sds, given the patterns."""
+
+        def density(one: Pooled, sds: np.ndarray) -> float:
+            widths = np.sqrt(sds[:, :1] ** 2 * one.spectrum + sds[:, 1:] ** 2)
+            free = (self.range_prior, np.log(one.range_km)), (self.parameters[3], np.log(sds))
+            scores = [state["pattern"] @ one.vectors / widths, *((at - prior.mean) / prior.sd for prior, at in free)]
+            return -np.log(widths).sum() - sum(np.sum(part**2) for part in scores) / 2
+
+        rise = _RANGE_STEP * rng.standard_normal()
+        other, sds = self.at(self.range_km * np.exp(rise)), state["pattern_sd"] * np.exp([_SD_WITH_RANGE * rise, 0])
+        if density(other, sds) - density(self, state["pattern_sd"]) > np.log(rng.random()):
+            return other, state | {"pattern_sd": sds, "pattern_range_km": other.range_km}
+        return self, state
 
     def with_level(
         self, state: State, kind: int, entry: int, scores: np.ndarray, slopes: np.ndarray, regressors: np.ndarray,
