@@ -192,7 +192,9 @@ def test_radar_and_one_source_make_maps_without_any_gauge(kind, tmp_path):
             places(table).assign(station=table["station"], precip=table["precip"].sum("time"), **edges),
             crs=table.attrs["crs"],
         )
-    fit = hy.SpaceTimeField().fit(hy.Scene(None, storm.scene.grids, **{kind: source}), seed=1)
+    fit = hy.SpaceTimeField().fit(
+        hy.Scene(None, storm.scene.grids, **{kind: source}), seed=1, chains=4, draws=75, tune=60
+    )
     fit.save(tmp_path / "fit.nc")
     ours = hy.load(tmp_path / "fit.nc").predict()["precip_mean"]
     truth, radar = storm.truth.values, storm.scene.grids["radar"].values
