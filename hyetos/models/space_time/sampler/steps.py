@@ -21,7 +21,7 @@ from hyetos.models.censored.sampler.density import (
     sheared,
 )
 from hyetos.models.censored.sampler.hamiltonian import Tuning, draw_scatters
-from hyetos.models.censored.sampler.moves import advance
+from hyetos.models.censored.sampler.moves import SURPRISE, advance, move_sites
 from hyetos.models.censored.sampler.problem import (
     AMPLITUDE,
     BY_LOG_AMPLITUDE,
@@ -177,9 +177,12 @@ def _hear_from_next(step: Step, later: Step, shared: Shared, t: int, precision: 
 @njit(cache=True, nogil=True, error_model="numpy")
 def move_steps(
     steps: Any, shared: Shared, gain: float, thetas: np.ndarray, rows: np.ndarray, stats: np.ndarray,
-    visited: np.ndarray, rng: np.random.Generator,
+    visited: np.ndarray, passes: int, rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """One draw of each step in turn, given the others. The outputs are those of `advance`, with a row a step."""
+    """One draw of each step in turn, given the others. The outputs are those of `advance`, with a row a step.
+
+    The sites first get some `passes` of their own.
+    """
     precision = np.empty((shared.fields.shape[1], shared.fields.shape[1]))
     for t, step in enumerate(steps):
         _settle(step, shared, t, False)
@@ -187,6 +190,8 @@ def move_steps(
         if t + 1 < len(steps) and steps[t + 1].follows:
             _hear_from_next(step, steps[t + 1], shared, t, precision)
             context = Context(context.patterns, context.carried, precision, context.pull)
+        for _ in range(passes):
+            move_sites(step.problem, context, step.chain, step.work, rows[t, SURPRISE], rng)
         advance(
             step.problem, context, step.chain, step.work, step.tuning, gain, thetas[here], rows[here], stats[here],
             visited[here], rng,
