@@ -201,3 +201,15 @@ def test_radar_and_one_source_make_maps_without_any_gauge(kind, tmp_path):
     left = 1 if kind == "links" else 0.5  # links have a factor of their own, which only a gauge could tell
     assert abs(ours.mean() - truth.mean()) < left * abs(radar.mean() - truth.mean())
     assert np.corrcoef(ours.values.ravel(), truth.ravel())[0, 1] > 0.8
+
+
+def test_steps_that_follow_ever_new_effects_of_dense_links_keep_a_unit_field():
+    scene, rng = simulate_storm(2, gauges=90, cells=12, steps=6, speed=5).scene, np.random.default_rng(0)
+    links = as_links(scene.gauges.isel(station=slice(10, None)), rng)
+    estimate = (
+        hy.SpaceTimeField().fit(hy.Scene(scene.gauges.isel(station=slice(10)), links=links), **QUICK).estimates[0]
+    )
+    learnt = estimate.groups["posterior"].drop_dims("time").copy(deep=True)
+    learnt["source_effect"].values[:, :, 1] = rng.normal(0, 1.5, (1, QUICK["draws"], 80))
+    steps = learning.followed(estimate.model.record(estimate.seen, estimate.groups), learnt, 1, np.arange(6))
+    assert abs(steps["field"]).max() < 8
