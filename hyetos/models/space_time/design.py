@@ -26,6 +26,7 @@ from hyetos.models.space_time import network
 from hyetos.models.space_time.health import assess
 from hyetos.models.space_time.heights import Heights
 from hyetos.models.space_time.regressors import Regressors, regressor_facts
+from hyetos.models.space_time.sampler.series import EFFECTS
 from hyetos.models.space_time.spells import HEALTH
 from hyetos.models.space_time.totals import Totals, totals_facts
 from hyetos.spatial.covariance import Correlation, network_scales
@@ -165,7 +166,7 @@ class Record:
             "total_station": labels[self.stations.size : labels.size - len(self.sources)],
             "source": self.sources.labels,
             "source_kind": list(self.sources.tables),
-            "trait": ["log factor", "log error"],
+            "trait": list(EFFECTS),
         }
 
 

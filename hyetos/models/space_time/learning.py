@@ -16,6 +16,7 @@ from hyetos.models.space_time.design import Record, StepDesign
 from hyetos.models.space_time.priors import DIMS, lasting
 from hyetos.models.space_time.sampler.kernel import RecordKernel, StepProblem, follow
 from hyetos.models.space_time.sampler.pooled import Pooled
+from hyetos.models.space_time.sampler.series import EFFECTS
 from hyetos.models.space_time.sampler.sources import StepSources
 from hyetos.models.space_time.totals import spans
 
@@ -37,7 +38,7 @@ def problems_of(
     problems, stamps, kinds = [], [], record.sources.kind_numbers
     coords: dict[str, Any] = {}
     prior = record.model.priors_for_kernel(record.figures)["source_sd"]
-    source_sd = Parameter.of("source_sd", prior, (2, max(len(record.sources.tables), 1)))
+    source_sd = Parameter.of("source_sd", prior, (len(EFFECTS), max(len(record.sources.tables), 1)))
     for design in designs:
         follows = earlier is not None and record.follows(earlier, design.stamp)
         sources = StepSources(design.link, design.totals, kinds, source_sd, design.stamp in kept)

@@ -41,8 +41,8 @@ class SpaceTimeField(BayesianModel):
     θ holds all of a step's parameters. `pattern` is a and b, two lasting Gaussian processes; `persistence` is ρ.
     The trend also regresses on the grids of the steps before and after. Faulty spells of gauges are left out.
 
-    Personal stations and links are read as in `CensoredField`, and each has a lasting factor and error scale,
-    `source_effect`. A total reads the sum of its station's `total_rain` over its steps.
+    Personal stations and links are read as in `CensoredField`, and each has a lasting factor, error scale and
+    floor, `source_effect`. A total reads the sum of its station's `total_rain` over its steps.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ PRIORS = {
     "pattern_sd": Prior("LogNormal", mu=np.log([[0.25, 0.12], [0.15, 0.08]]).tolist(), sigma=0.7),
     "pattern_range_km": Prior("LogNormal", mu=(0.35 * EXTENT).log(), sigma=0.6),
     "nu": STEP_PRIORS["nu"],
-    "source_sd": Prior("LogNormal", mu=np.log([[0.15], [0.3]]).tolist(), sigma=0.6),
+    "source_sd": Prior("LogNormal", mu=np.log([[0.15], [0.3], [0.15]]).tolist(), sigma=0.6),
 }
 DIMS = {
     "offset": ("regressor", "parameter"),

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from hyetos.inference.priors import Prior
 from hyetos.models.censored.declaration import Readings, SourceReadings, traits_of
 from hyetos.models.censored.link import PowerLink
-from hyetos.models.censored.sampler.problem import ERROR_SCALE, FACTOR
+from hyetos.models.censored.sampler.problem import ERROR_SCALE, FACTOR, FLOOR
 from hyetos.models.space_time.design import StepDesign
 from hyetos.models.space_time.priors import DIMS
 from hyetos.models.space_time.sampler.series import EFFECT_NU
@@ -24,8 +24,8 @@ def declare_sources(designs: list[StepDesign], own: list[dict[str, Any]], latent
         "source_effect", EFFECT_NU, sigma=source_sd[:, sources.kind_numbers], dims=DIMS["source_effect"]
     )
     traits = pt.stack([traits_of(design.sources, one) for design, one in zip(designs, own, strict=True)], axis=1)
-    traits = traits[ERROR_SCALE].inc(effect[1])
-    traits = traits[FACTOR].inc(effect[0])
+    for row, trait in enumerate((FACTOR, ERROR_SCALE, FLOOR)):
+        traits = traits[trait].inc(effect[row])
     precip, half = np.array([(design.sources.precip, design.sources.wet_threshold) for design in designs]).swapaxes(
         0, 1
     )

@@ -64,13 +64,13 @@ class SourceTemplate(Template):
         self.summed = np.isfinite(self.record.totals.precip)
 
     def prior_draw(self, rng):
-        state, sds = super().prior_draw(rng), rng.lognormal(np.log([[0.15], [0.3]]), 0.6, (2, 2))
+        state, sds = super().prior_draw(rng), rng.lognormal(np.log([[0.15], [0.3], [0.15]]), 0.6, (3, 2))
         own = [named(self.designs[0].parameters, row) for row in state["theta"]]
         roots = np.linalg.cholesky([field_covariance(self.designs[0], one) for one in own])
         return state | {
             "innovation": (roots @ rng.standard_normal((4, 8, 1)))[..., 0],
             "source_sd": sds,
-            "source_effect": sds.repeat(2, axis=1) * rng.standard_t(4, (2, 4)),
+            "source_effect": sds.repeat(2, axis=1) * rng.standard_t(4, (3, 4)),
             "total_score": rng.standard_normal((4, 2)),
         }
 
@@ -83,6 +83,7 @@ class SourceTemplate(Template):
             factor, floor, scale, chance = traits_at_sites(design, own)
             factor[self.SOURCES] *= np.exp(state["source_effect"][0])
             scale[self.SOURCES] *= np.exp(state["source_effect"][1])
+            floor[self.SOURCES] += state["source_effect"][2]
             field, amplitude = rho * field + renewal * state["innovation"][t], amplitude * np.exp(state["pattern"][1])
             mean = trend - floor + own["beta"][-1] * state["pattern"][0] + amplitude * field
             sd = amplitude * renewal * scale * np.sqrt(own["nugget"] * state["error_variance"][t])

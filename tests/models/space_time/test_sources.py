@@ -47,7 +47,7 @@ def test_the_moves_keep_the_joint_distribution():
             "misfit": np.sqrt(rain.sum(axis=0)) - np.sqrt(totals),
             "peak": (rain.max(axis=0) / (totals + 0.1)).sum(),
             "size": (state["innovation"] ** 2).mean(axis=0),
-            "agreement": state["source_effect"][0] @ (logs - logs.mean()),
+            "agreement": state["source_effect"] @ (logs - logs.mean()),
             "effects": np.abs(state["source_effect"] / state["source_sd"].repeat(2, axis=1)).mean(axis=1),
             "mean effects": state["source_effect"].mean(axis=1),
         }
@@ -179,6 +179,16 @@ def test_lasting_factors_spells_and_spikes_are_found_and_outlast_the_record(tmp_
     assert np.isfinite(hy.load(tmp_path / "last.nc").predict(places(part(36, 44)))["precip_mean"]).all()
     with pytest.raises(hy.InputError, match="nothing of personal stations"):
         gauges_alone().extend(later)
+
+
+def test_lasting_floors_are_not_taken_for_a_pattern_of_the_rain():
+    personal, floors = part(6, 44), np.random.default_rng(0).normal(0, 0.5, 38)
+    rain = personal["precip"].values
+    rain[:] = np.round(2 * np.maximum(np.sqrt(rain / 2) - floors / 2, 0) ** 2, 1) * (rain > 0)
+    learnt = hy.SpaceTimeField().fit(hy.Scene(part(0, 6), personal=personal), **QUICK).idata["posterior"]
+    found = learnt["source_effect"].sel(trait="floor").mean(["chain", "draw"])
+    assert np.corrcoef(found, floors)[0, 1] > 0.5
+    assert learnt["pattern_sd"].sel(kind="mean", part="local").mean() < 0.2
 
 
 @pytest.mark.parametrize("kind", ["links", "totals"])

@@ -16,6 +16,9 @@ from hyetos.spatial.vecchia import regression_mean
 TREND, SLOPE, NOISE, ERROR, VALUE, WET = range(6)
 # The rows of a step. CARRY is ρ, or zero; RENEWAL is √(1 − CARRY²).
 CARRY, RENEWAL, POWER, NU, UNIT, KNEE, THRESHOLD = range(7)
+# The rows of the sources' lasting effects.
+EFFECTS = ("log factor", "log error", "floor")
+_LOG_FACTOR, _LOG_ERROR, _FLOOR = range(3)
 EFFECT_NU = 4.0
 _PRECISION, _SHIFT, _INNOVATION = range(3)
 
@@ -180,27 +183,30 @@ def move_totals(
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _move_factor(
-    site: np.ndarray, x: np.ndarray, law: np.ndarray, steps: np.ndarray, effect: float, sd: float,
+def _move_scale(
+    site: np.ndarray, x: np.ndarray, law: np.ndarray, steps: np.ndarray, effect: float, sd: float, floor: bool,
     rng: np.random.Generator,
 ) -> float:  # fmt: skip
-    """The latent value of each reading, or of its bound, follows the factor. VALUE has the factor taken out."""
+    """The latent value of each reading, or of its bound, follows the factor or the `floor`.
+
+    VALUE has the factor taken out, and TREND the floor.
+    """
     count, information = steps.shape[1], sd**-2
     moved, errors = x.copy(), site[ERROR].copy()
     for t in range(count):
         if site[WET, t]:
-            raised = (site[VALUE, t] * math.exp(effect)) ** steps[POWER, t]
+            raised = 1.0 if floor else (site[VALUE, t] * math.exp(effect)) ** steps[POWER, t]
             information += raised**2 / _shares(site, t, law[_PRECISION, t])[2]
     change = 2 * rng.standard_normal() / math.sqrt(information)
     log_odds = _log_t((effect + change) / sd, EFFECT_NU) - _log_t(effect / sd, EFFECT_NU)
     for t in range(count):
         if site[VALUE, t] < UNREAD:
             power, (by_field, by_error, _) = steps[POWER, t], _shares(site, t, law[_PRECISION, t])
-            rise = site[VALUE, t] ** power * math.expm1(-power * change) / power
+            rise = change if floor else site[VALUE, t] ** power * math.expm1(-power * change) / power
             moved[t + 1] += by_field * rise
             errors[t] += by_error * rise
             log_odds += _log_t(errors[t], steps[NU, t]) - _log_t(site[ERROR, t], steps[NU, t])
-            log_odds -= site[WET, t] * power * change
+            log_odds -= 0.0 if floor else site[WET, t] * power * change
         before = x[t + 1] - steps[CARRY, t] * x[t] - law[_SHIFT, t]
         after = moved[t + 1] - steps[CARRY, t] * moved[t] - law[_SHIFT, t]
         log_odds += (before**2 - after**2) * law[_PRECISION, t] / 2
@@ -208,7 +214,9 @@ def _move_factor(
         return effect
     for t in range(count):
         x[t + 1], site[ERROR, t] = moved[t + 1], errors[t]
-        if site[VALUE, t] < UNREAD:
+        if floor:
+            site[TREND, t] -= change
+        elif site[VALUE, t] < UNREAD:
             site[VALUE, t] *= math.exp(-change)
     return effect + change
 
@@ -237,12 +245,14 @@ def _move_error(site: np.ndarray, steps: np.ndarray, effect: float, sd: float, r
 def move_effects(
     fields: Fields, steps: np.ndarray, sites: np.ndarray, effects: np.ndarray, sds: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """`effects` and their prior `sds` are (log factor or log error, the last stations)."""
+    """`effects` and their prior `sds` are (EFFECTS, the last stations)."""
     residuals, law = _residuals(fields, steps), np.empty((3, steps.shape[1]))
     for k in range(effects.shape[1]):
         station = len(sites) - effects.shape[1] + k
         _take_out(fields, steps, residuals, station, law)
+        site, x, own, sd = sites[station], fields.x[station], effects[:, k], sds[:, k]
         for _ in range(3):
-            effects[0, k] = _move_factor(sites[station], fields.x[station], law, steps, effects[0, k], sds[0, k], rng)
-            effects[1, k] = _move_error(sites[station], steps, effects[1, k], sds[1, k], rng)
+            for row in (_LOG_FACTOR, _FLOOR):
+                own[row] = _move_scale(site, x, law, steps, own[row], sd[row], row == _FLOOR, rng)
+            own[_LOG_ERROR] = _move_error(site, steps, own[_LOG_ERROR], sd[_LOG_ERROR], rng)
         _put_back(fields, steps, residuals, station, law)

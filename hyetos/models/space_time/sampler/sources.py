@@ -15,11 +15,11 @@ from hyetos.models.censored.link import PowerLink
 from hyetos.models.censored.priors import Parameter
 from hyetos.models.censored.sampler import moves
 from hyetos.models.censored.sampler.kernel import SUSPECT_BEYOND
-from hyetos.models.censored.sampler.problem import AMPLITUDE, ERROR_SCALE, FACTOR, NUGGET, POWER, TREND, UNREAD
+from hyetos.models.censored.sampler.problem import AMPLITUDE, ERROR_SCALE, FACTOR, FLOOR, NUGGET, POWER, TREND, UNREAD
 from hyetos.models.space_time.priors import TOTAL_SD
 from hyetos.models.space_time.sampler import series
 from hyetos.models.space_time.sampler.pooled import walk
-from hyetos.models.space_time.sampler.series import EFFECT_NU, Fields, Pieces
+from hyetos.models.space_time.sampler.series import EFFECT_NU, EFFECTS, Fields, Pieces
 from hyetos.models.space_time.sampler.steps import Shared, Step
 from hyetos.models.space_time.totals import Totals
 
@@ -85,7 +85,7 @@ class SourceMoves:
         if self._kinds.size:
             self.lasting = {
                 "source_sd": np.exp(sources[0].source_sd.mean),
-                "source_effect": np.zeros((2, self._kinds.size)),
+                "source_effect": np.zeros((len(EFFECTS), self._kinds.size)),
             }
 
     @cached_property
@@ -106,7 +106,7 @@ class SourceMoves:
     def _set_effects(self) -> None:
         for step, place in zip(self._steps, self._place[:, self._first_source :], strict=True):
             if place.size:
-                step.problem.traits[[[FACTOR], [ERROR_SCALE]], place] = self.lasting["source_effect"]
+                step.problem.traits[[[FACTOR], [ERROR_SCALE], [FLOOR]], place] = self.lasting["source_effect"]
 
     def hold(self, state: State, learning: bool = False) -> None:
         """Take the lasting effects of a state."""
