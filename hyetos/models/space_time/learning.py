@@ -24,7 +24,7 @@ BLOCK_STEPS, LEAD_IN, LEAD_OUT = 32, 2, 1
 MARGIN = LEAD_IN + 1  # the steps beside a block that are read for it
 _LEARNING_BLOCK, _LEARNING_SITES, _LEARNING_STEPS = 6, 6000, (24, 96)
 _MOST_SITE_STEPS = 60_000
-_FOLLOWING_TUNE = 24
+_FOLLOWING_TUNE = 16
 
 
 def designs_of(record: Record, steps: Iterable[int]) -> Iterator[StepDesign]:

@@ -114,7 +114,9 @@ class CensoredKernel(Kernel):
         figures, visited = np.empty((count, 3)), np.empty((count, 2, chain.theta.size + 1))
         gain = 3 / np.sqrt(len(self._history) + count + 10) if tuning else 0.0
         problem = with_short_range(self.problem) if tuning and len(self._history) < SETTLING_DRAWS else self.problem
-        moves.advance(problem, self._context, chain, work, self._tuning, gain, thetas, rows, figures, visited, rng)
+        moves.advance(
+            problem, self._context, chain, work, self._tuning, gain, thetas, rows, figures, visited, True, rng
+        )
         if tuning:
             self._history.extend(visited)
         field, variance = (rows[:, row, np.argsort(self._order)] for row in (moves.FIELD, moves.VARIANCE))

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from hyetos.inference.adaptation import log_prior_of_tail
+from hyetos.inference.borrowing import borrowed
 from hyetos.inference.normal_kernels import normal_cdf, normal_quantile
 from hyetos.models.censored.sampler.density import refresh
 from hyetos.models.censored.sampler.hamiltonian import Tuning, move_parameters
@@ -152,11 +153,15 @@ def record(
 @njit(cache=True, nogil=True, error_model="numpy")
 def advance(
     problem: Problem, context: Context, chain: Chain, work: Work, tuning: Tuning, gain: float, thetas: np.ndarray,
-    rows: np.ndarray, stats: np.ndarray, visited: np.ndarray, rng: np.random.Generator,
+    rows: np.ndarray, stats: np.ndarray, visited: np.ndarray, covariance: bool, rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """Make a draw for each of `thetas`. `rows` get what is RECORDED of the sites; `stats` ν, acceptance and steps."""
+    """Make a draw for each of `thetas`. `rows` get what is RECORDED of the sites; `stats` ν, acceptance and steps.
+
+    `covariance` says that the regressions in the work may be out of date.
+    """
+    problem, context, chain, work, tuning = borrowed((problem, context, chain, work, tuning))
     for draw in range(len(thetas)):
-        refresh(problem, context, chain, work, draw == 0)
+        refresh(problem, context, chain, work, covariance and draw == 0)
         stats[draw, 1], stats[draw, 2] = move_parameters(
             problem, context, chain, work, tuning, gain, visited[draw], rng
         )

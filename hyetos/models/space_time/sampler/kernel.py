@@ -20,6 +20,7 @@ from hyetos.models.space_time.sampler.steps import Shared, Step
 
 _LEAPFROGS, _DURATION, _TARGET_ACCEPTANCE = 10, 6.0, 0.75
 _ABSORBING_PASSES = 4  # over the sites, after their sources have got new effects
+_AFTER_RETUNING = 6  # tuning draws, in which the following steps adapt their step size to the new factor
 _SETTLING, _GROWING = 6, 16  # the first tuning draws, in which the steps find their place and then the patterns
 
 
@@ -38,7 +39,7 @@ class RecordChain:
     """One chain's steps, in compiled form, and its `pooled` state."""
 
     def __init__(self, problems: list[StepProblem], pooled: State, rng: np.random.Generator) -> None:
-        self.pooled, self.rng, self.steps = pooled, rng, [_first_step(one, rng) for one in problems]
+        self.pooled, self.rng, self.steps = pooled, rng, [_first_step(one, pooled, rng) for one in problems]
         self.listed = compiled.list_of(self.steps[0])
         for step in self.steps[1:]:
             compiled.append(self.listed, step)
@@ -102,7 +103,8 @@ class RecordChain:
         def evaluate(at: np.ndarray, moved: bool) -> tuple[float, np.ndarray, np.ndarray]:
             state = pooled.state(at)
             value = compiled.held_density(self.listed, self.shared(state), moved, slopes)
-            rows = pooled.by_point(state, slopes) if np.isfinite(value) else np.zeros((1, at.size))
+            wanted = slopes.sum(axis=0, keepdims=True) if moved else slopes  # tuning needs each step's at the start
+            rows = pooled.by_point(state, wanted) if np.isfinite(value) else np.zeros((1, at.size))
             return (
                 value - (((at - mean) / sd) ** 2).sum() / 2,
                 factor.T @ (rows.sum(axis=0) - (at - mean) / sd**2),
@@ -186,16 +188,18 @@ class RecordChain:
         compiled.settle(self.listed, self.shared(), False)
 
 
-def _first_step(one: StepProblem, rng: np.random.Generator) -> Step:
+def _first_step(one: StepProblem, pooled: State, rng: np.random.Generator) -> Step:
     lone, size = one.problem, one.order.size
     changing = "prior_mean", "prior_sd", "fixed_terms", "lower", "upper", "traits"
     problem = lone._replace(**{name: getattr(lone, name).copy() for name in changing})
+    problem.prior_mean[:] += lone.prior_sd * (one.regressors @ pooled["offset"])
+    problem.prior_sd[:] *= pooled["scatter"]
     chain, work, context = first_chain(problem, rng), allocate(problem), alone(size)
     refresh(problem, context, chain, work, False)
     latent = work.drift[TREND, :size] + work.drift[AMPLITUDE, :size] * chain.field
     position = np.zeros(chain.theta.size + 1 + 2 * size - problem.uncensored)
     return Step(
-        problem, context, chain, work, first_tuning(problem)._replace(most_steps=12), one.order, lone.prior_mean,
+        problem, context, chain, work, first_tuning(lone)._replace(most_steps=12), one.order, lone.prior_mean,
         lone.prior_sd, one.regressors, one.wetness, one.follows, latent, position, np.zeros(chain.theta.size),
     )  # fmt: skip
 
@@ -276,6 +280,6 @@ def follow(
         chain.fields[0] = 0 if before is None else before[sweep % len(learnt)]
         chain.adopt(learnt[sweep % len(learnt)])
         draws.append(chain.move_steps(sweep < 0, passes))
-        if sweep < 0 and len(chain.visits) in checkpoints(tune - 6)[1:]:
+        if sweep == -_AFTER_RETUNING - 1:
             _retune_steps([chain])
     return stack(draws[tune:])

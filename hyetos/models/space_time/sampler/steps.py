@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 from numba.typed import List
 
+from hyetos.inference.borrowing import borrowed
 from hyetos.models.censored.sampler.density import (
     BY_FIELD,
     SCATTER,
@@ -69,15 +70,15 @@ class Shared(NamedTuple):
     fields: np.ndarray
 
 
-# Made in cached code, since the list's own methods would be compiled in every process.
+# Made in cached code, since the list's own methods would be compiled in every process. It owns no arrays.
 @njit(cache=True)
 def list_of(step: Step) -> Any:
-    return List([step])
+    return List([borrowed(step)])
 
 
 @njit(cache=True)
 def append(steps: Any, step: Step) -> None:
-    steps.append(step)
+    steps.append(borrowed(step))
 
 
 @njit(forceinline=True)
@@ -183,7 +184,7 @@ def move_steps(
 
     The sites first get some `passes` of their own.
     """
-    precision = np.empty((shared.fields.shape[1], shared.fields.shape[1]))
+    precision, shared = np.empty((shared.fields.shape[1], shared.fields.shape[1])), borrowed(shared)
     for t, step in enumerate(steps):
         _settle(step, shared, t, False)
         context, here = step.context, slice(t, t + 1)
@@ -194,7 +195,7 @@ def move_steps(
             move_sites(step.problem, context, step.chain, step.work, rows[t, SURPRISE], rng)
         advance(
             step.problem, context, step.chain, step.work, step.tuning, gain, thetas[here], rows[here], stats[here],
-            visited[here], rng,
+            visited[here], False, rng,
         )  # fmt: skip
         _keep(step, shared, t, True)
 
@@ -217,6 +218,7 @@ def held_density(steps: Any, shared: Shared, covariance: bool, slopes: np.ndarra
 
     `slopes` gets each step's derivatives by the offsets, the log scatters, the logit of ρ and the patterns.
     """
+    shared = borrowed(shared)
     total, size, rho = 0.0, shared.fields.shape[1], shared.persistence
     for t, step in enumerate(steps):
         _set_context(step, shared, t)
