@@ -156,9 +156,14 @@ class Sites:
 
 def cell_size_km(grid: xr.DataArray, plane: Plane) -> tuple[float, float]:
     """Height and width of the grid's middle cell."""
-    rows, columns = grid.sizes["y"], grid.sizes["x"]
-    row, column = max(rows // 2 - 1, 0), max(columns // 2 - 1, 0)
-    x, y = np.meshgrid(grid.indexes["x"][column : column + 2], grid.indexes["y"][row : row + 2])
-    xy = Sites(x.ravel(), y.ravel(), grid.attrs["crs"], plane).xy.reshape(min(rows, 2), min(columns, 2), 2)
+    axes = (grid.coords.variables[name].values for name in "xy")
+    x, y = (tuple(axis[max(axis.size // 2 - 1, 0) :][:2].tolist()) for axis in axes)
+    return _cell_size_km(x, y, grid.attrs["crs"], plane)
+
+
+@lru_cache(maxsize=64)
+def _cell_size_km(x: tuple[float, ...], y: tuple[float, ...], crs: str, plane: Plane) -> tuple[float, float]:
+    east, north = np.meshgrid(x, y)
+    xy = Sites(east.ravel(), north.ravel(), crs, plane).xy.reshape(len(y), len(x), 2)
     height, width = float(np.hypot(*(xy[-1, 0] - xy[0, 0]))), float(np.hypot(*(xy[0, -1] - xy[0, 0])))
     return height or width or 1.0, width or height or 1.0

@@ -1,6 +1,7 @@
 """Elevation, slope and aspect of a DEM at a chosen smoothing scale."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any, Self
 
@@ -22,10 +23,17 @@ _METRIC_NODES = 33
 
 def filled(values: np.ndarray) -> np.ndarray:
     """Gaps take their nearest value, so that smoothing and shifting near a gap do not see it as zero."""
-    missing = np.isnan(values)
+    missing, result = np.isnan(values), values.astype(np.float32)
     if missing.any():
-        values = values[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]
-    return values.astype(np.float32)
+        result[missing] = values[_nearest_known(np.packbits(missing).tobytes(), missing.shape)]
+    return result
+
+
+@lru_cache(2)
+def _nearest_known(missing: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """For each cell of the gaps. A radar's are mostly those of the step before."""
+    mask = np.unpackbits(np.frombuffer(missing, np.uint8), count=np.prod(shape)).reshape(shape).astype(bool)
+    return tuple(distance_transform_edt(mask, return_distances=False, return_indices=True)[:, mask])
 
 
 def fractional_index(grid: xr.DataArray, sites: Sites) -> np.ndarray:

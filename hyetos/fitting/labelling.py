@@ -59,7 +59,10 @@ def step_dataset(
     variables["precip_mean"][2]["standard_name"] = "lwe_thickness_of_precipitation_amount"
     for name, value in asdict(convergence).items() if convergence else ():
         variables[name] = ((), value, {"long_name": _CONVERGENCE_NAMES[name], "units": "1"})
-    return target.template.assign(variables).assign_coords(labels).assign_attrs(PREDICTION_ATTRS)
+    template = target.template
+    return xr.Dataset(
+        {**template.data_vars, **variables}, template.coords.assign(labels), template.attrs | PREDICTION_ATTRS
+    )
 
 
 def time_coords(scene: Scene, steps: Any) -> xr.Dataset:

@@ -38,7 +38,7 @@ class LatentDraw:
     roughness_sd: np.ndarray | float = 0.0
 
     def white_variance(self, sites: Sites) -> np.ndarray | float:
-        return self.roughness_sd**2 + sites.gauge_like * self.noise_sd**2
+        return self.roughness_sd**2 + self.noise_sd**2 if sites.gauge_like else self.roughness_sd**2
 
 
 def predict_latent(
@@ -58,14 +58,14 @@ def predict_latent(
     """
     few = max(len(sites), request.all_sites) <= _FEW_SITES
     components = 32 if not few else 64 if len(paths.nodes if paths else gauges) > _MANY_GAUGES else 192
-    conditioner = PathConditioner(paths, sites.xy) if paths else Conditioner(gauges.xy, sites.xy)
-    mean, sd = np.empty((2, components, len(sites)), np.float32)
+    conditioner = PathConditioner(paths, sites.xy) if paths else Conditioner(gauges.xy, sites.xy, not sites.gauge_like)
+    mean, sd = (np.empty((components, len(sites)), np.float32) for _ in range(2))
     links = []
     for row, index in enumerate(spread_indices(total, components)):
         one = draw(index)
         field_mean, field_variance = conditioner.moments(one.correlation, one.residual, one.noise_ratio)
-        mean[row] = one.trend + one.amplitude * field_mean
-        sd[row] = np.sqrt(one.amplitude**2 * field_variance + one.white_variance(sites))
+        np.add(one.trend, one.amplitude * field_mean, out=mean[row])
+        np.sqrt(one.amplitude**2 * field_variance + one.white_variance(sites), out=sd[row])
         links.append(one.to_rain)
     result = _summarise(mean, sd, links, 16 if few else 8, request.levels, skip_dry=not sites.gauge_like)
     if request.members:

@@ -20,7 +20,7 @@ from hyetos.spatial.spectral import WaveField
 
 DENSE_UP_TO = 1500  # gauges that are solved together, and targets that are kriged from all of them
 _DENSE_NODES = 2500
-_NEIGHBOURS = 32
+_NEIGHBOURS, _ONE_TILE_UP_TO = 32, 64
 _TILE_REACH = 0.35  # a tile's radius, as a share of the distance to its farthest neighbour
 _JITTER = 1e-7
 
@@ -30,17 +30,19 @@ class Conditioner:
 
     Few targets are kriged exactly. Many are cut into tiles that share their nearest gauges. A tile's mean
     interpolates the field that all gauges imply at those gauges, so far ones still count. What steps remain between
-    tiles are smoothed by kriging at the nodes of a `GradedLattice`.
+    tiles are smoothed by kriging at the nodes of a `GradedLattice`. Where `single` precision will do, a small problem
+    is one tile with all gauges, which is faster and otherwise exact.
     """
 
-    def __init__(self, gauges: np.ndarray, targets: np.ndarray) -> None:
+    def __init__(self, gauges: np.ndarray, targets: np.ndarray, single: bool = False) -> None:
         self._gauges, self._targets = gauges, targets
         self._exact = max(len(gauges), len(targets)) <= DENSE_UP_TO
+        self._one_tile = single and self._exact and len(gauges) <= _ONE_TILE_UP_TO
 
     @cached_property
     def _tiles(self) -> tuple[np.ndarray, ...]:
         nodes = self._targets if self._lattice is None else self._lattice.nodes
-        order, bounds, neighbours = _cut_tiles(self._gauges, nodes)
+        order, bounds, neighbours = _cut_tiles(self._gauges, nodes, _ONE_TILE_UP_TO if self._one_tile else _NEIGHBOURS)
         return np.ascontiguousarray(nodes[order].T), order, bounds, neighbours
 
     @cached_property
@@ -80,9 +82,9 @@ class Conditioner:
     def _krige(
         self, correlation: Correlation, residual: np.ndarray, noise: np.ndarray | float, with_variance: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        noise = np.broadcast_to(noise, residual.shape) + _JITTER
-        values, value_noise = np.array(residual, float), noise
-        if len(self._gauges) <= DENSE_UP_TO:
+        values = np.array(residual, float)
+        value_noise = noise = np.full(values.size, _JITTER) + noise
+        if len(self._gauges) <= DENSE_UP_TO and not self._one_tile:
             factor, weights = _solved(correlation.between(self._gauges, self._gauges), noise, residual)
             if self._exact:
                 return _exactly(correlation.between(self._targets, self._gauges), factor, weights, with_variance)
@@ -103,7 +105,9 @@ class Conditioner:
         )  # fmt: skip
         if self._lattice is None:
             return mean, variance
-        return self._lattice.spread(mean), self._lattice.spread(variance) if with_variance else variance
+        return (
+            self._lattice.spread(mean, variance) if with_variance else (self._lattice.spread(mean, mean)[0], variance)
+        )
 
 
 class PathConditioner(Conditioner):
@@ -157,9 +161,9 @@ def _exactly(
     return cross @ weights, np.maximum(1 - np.einsum("ij,ij->j", whitened, whitened), 0)
 
 
-def _cut_tiles(gauges: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _cut_tiles(gauges: np.ndarray, targets: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A quadtree that is fine where gauges are dense: targets in tile order, tile bounds, and neighbours."""
-    count = min(_NEIGHBOURS, len(gauges))
+    count = min(most, len(gauges))
     if count == len(gauges):
         return np.arange(len(targets)), np.array([0, len(targets)]), np.arange(count)[None]
     tree, origin = KDTree(gauges), targets.min(axis=0)
@@ -232,9 +236,11 @@ def _krige_tiles(
         factorise(among, diagonal, factor)
         solve_factored(factor, weights)
         if with_variance:
+            same = True
             for i in range(count):
-                diagonal[i] = noise[near[i]]
-            factorise(among, diagonal, factor)
+                same, diagonal[i] = same and diagonal[i] == noise[near[i]], noise[near[i]]
+            if not same:
+                factorise(among, diagonal, factor)
             for i in range(count):
                 for j in range(i + 1):
                     single[i, j] = factor[i, j] if j < i else 1 / factor[i, i]

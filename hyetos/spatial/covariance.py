@@ -1,6 +1,8 @@
 """Correlation functions. A range is always the effective one, at which correlation has fallen to 5%."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -39,8 +41,8 @@ def stretch_matrix(ratio: float, bearing: float) -> np.ndarray:
 
     The bearing is in degrees clockwise from north.
     """
-    sine, cosine = np.sin(np.radians(bearing)), np.cos(np.radians(bearing))
-    return np.array([[sine, cosine], [cosine, -sine]]) * np.array([ratio**-0.5, ratio**0.5])
+    sine, cosine, root = math.sin(math.radians(bearing)), math.cos(math.radians(bearing)), math.sqrt(ratio)
+    return np.array([[sine / root, cosine * root], [cosine / root, -sine * root]])
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,13 @@ def network_scales(xy: np.ndarray) -> tuple[float, float]:
 
     The extent is the diagonal of a rectangle with the places' spread, so it does not depend on the axes.
     """
-    places = np.unique(xy, axis=0)
+    return _scales(np.asarray(xy, float).tobytes())
+
+
+@lru_cache(4)
+def _scales(xy: bytes) -> tuple[float, float]:
+    """The steps of a record mostly have the same places."""
+    places = np.unique(np.frombuffer(xy).reshape(-1, 2), axis=0)
     if len(places) < 2:
         return 1.0, 1.0
     spacing = float(np.median(KDTree(places).query(places, k=2)[0][:, 1]))

@@ -36,9 +36,9 @@ class GradedLattice:
         nodes, self._index, self._weights = _connect((targets - corner) / spacing, level)
         self.nodes = corner + nodes * spacing
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """From the nodes to the targets."""
-        return _weighted_sums(values.astype(np.float32), self._index, self._weights)
+    def spread(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two surfaces from the nodes to the targets, for little more than the cost of one."""
+        return _weighted_sums(np.stack([first, second], axis=1, dtype=np.float32), self._index, self._weights)
 
 
 @njit(cache=True, nogil=True)
@@ -65,12 +65,13 @@ def _connect(places: np.ndarray, level: np.ndarray) -> tuple[np.ndarray, np.ndar
     return nodes[:count], index, weights
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _weighted_sums(values: np.ndarray, index: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    sums = np.empty(len(index), np.float32)
+@njit(cache=True, nogil=True)
+def _weighted_sums(values: np.ndarray, index: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first, second = np.empty(len(index), np.float32), np.empty(len(index), np.float32)
     for i in range(len(index)):
-        total = np.float32(0)
+        one = other = np.float32(0)
         for k in range(8):
-            total += weights[i, k] * values[index[i, k]]
-        sums[i] = total
-    return sums
+            one += weights[i, k] * values[index[i, k], 0]
+            other += weights[i, k] * values[index[i, k], 1]
+        first[i], second[i] = one, other
+    return first, second

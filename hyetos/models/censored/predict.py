@@ -1,5 +1,6 @@
 """Rain at new places, from the censored field's posterior."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,7 @@ SHAPE_NAMES = ("range_km", "anisotropy", "smoothness", "broad_share")
 
 def correlation_of(state: State) -> Correlation:
     range_km, (a, b), smooth, broad = (state[name] for name in SHAPE_NAMES)
-    ratio, bearing = np.exp(np.hypot(a, b)), 90 - np.degrees(np.arctan2(b, a)) / 2
+    ratio, bearing = math.exp(math.hypot(a, b)), 90 - math.degrees(math.atan2(b, a)) / 2
     return Correlation(float(range_km), "exponential", ratio, bearing, float(smooth), float(broad))
 
 
@@ -33,11 +34,11 @@ class Surface:
 
     def drift(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The trend and the amplitude."""
-        design, (fixed, slopes) = self._design, np.split(state["beta"], [len(self._fixed)])
+        design, fixed, slopes = self._design, state["beta"][: len(self._fixed)], state["beta"][len(self._fixed) :]
         trend, log_amplitude = fixed.astype(np.float32) @ self._fixed, np.zeros(len(self._sites), np.float32)
         for number, grid in enumerate(design.grids.values()):
-            shift = np.clip(state["shift"][number], -design.reach, design.reach).astype(float)
-            weights = np.append(slopes.reshape(-1, GRID_TERMS)[number], state["growth"] / len(design.grids))
+            shift = np.minimum(np.maximum(state["shift"][number], -design.reach), design.reach, dtype=float)
+            weights = np.concatenate([slopes.reshape(-1, GRID_TERMS)[number], state["growth"] / len(design.grids)])
             add_grid(grid.layers, self._places[number], shift, float(state["power"]), weights, trend, log_amplitude)
         return trend, np.float32(state["sd"]) * np.exp(log_amplitude)
 

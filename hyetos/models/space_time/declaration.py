@@ -59,7 +59,8 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
                 drift_at_sites(design, np.arange(len(xy)), one) if record.paths else drift(design, record.sites, one)
             )
             amplitude *= pt.exp(pattern[1])
-            trend += design.pattern_trend(one["beta"], pattern[0], pattern[0].mean(), step.wetness)
+            level, loading = pattern[0].mean(), design.pattern_loading(one["beta"], step.wetness)
+            trend += loading * (pattern[0] - level) + one["beta"][design.pattern_term] * level
             latent.append(trend + amplitude * fields[-1])
             scale = one.get("gauge_error", 1.0) ** (np.arange(len(xy)) < len(design.gauges))
             error_sd.append(amplitude * scale * pt.sqrt((1 - rho**2) * one["nugget"] * error_variance[t]))

@@ -219,10 +219,11 @@ class StepDesign(Design):
         ]
         return np.mean(roots, axis=0) / np.float32(self.link.unit**0.5) - 1 if roots else np.empty(0, np.float32)
 
-    def pattern_trend(self, beta: Any, pattern: Any, level: Any, wetness: np.ndarray) -> Any:
-        """Its part of the trend. `level` is the pattern's mean over the record's sites."""
-        trend = beta[self.pattern_term] * pattern
-        return trend + beta[self.pattern_term - 1] * wetness * (pattern - level) if self.grids else trend
+    def pattern_loading(self, beta: Any, wetness: np.ndarray) -> Any:
+        """Of the pattern less its mean over the record's sites. That mean has the loading at `pattern_term` alone."""
+        return (
+            beta[self.pattern_term] + beta[self.pattern_term - 1] * wetness if self.grids else beta[self.pattern_term]
+        )
 
     @cached_property
     def figures(self) -> dict[Quantity, Any]:

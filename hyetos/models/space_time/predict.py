@@ -71,7 +71,7 @@ class Patterns:
         return enumerate(zip(correlations, self._values[index], self._sds[index], strict=True))
 
     def moments(self, index: int) -> np.ndarray:
-        """(mean or sd, kind, sites)."""
+        """(mean or sd, kind, sites), as `member` has them. The spread's is a draw, since it does not just add."""
         if index not in self._moments:
             result = np.empty((2, self._sds.shape[1], len(self._sites)), np.float32)
             for kind, (correlation, values, (smooth, local)) in self._kinds(index):
@@ -79,11 +79,12 @@ class Patterns:
                 result[:, kind] = mean, np.sqrt(smooth**2 * variance + local**2)
             result[0][:, self.own], result[1][:, self.own] = self._values[index][:, self.stations], 0
             result[:, 2:, self._measured] = 0
+            result[0, 1] = np.exp(result[0, 1] + result[1, 1] * np.random.default_rng(index).standard_normal())
             self._moments[index] = result
         return self._moments[index]
 
     def member(self, history: History, index: int, members: int) -> np.ndarray:
-        """(kind, sites)."""
+        """(kind, sites). The spread's is a factor."""
         if self._members[0] != (history.seed, members):
             self._members = (history.seed, members), {}
         known = self._members[1]
@@ -94,7 +95,7 @@ class Patterns:
                 field = self._conditioner.simulate(correlation, values / smooth, (local / smooth) ** 2, rng, fixed)
                 result[kind] = smooth * field + local * fixed.white(self._sites.xy, 2)
             result[:, self.own] = self._values[index][:, self.stations]
-            result[2:, self._measured] = 0
+            result[1], result[2:, self._measured] = np.exp(result[1]), 0
             known[history.member] = result
         return known[history.member]
 
@@ -137,6 +138,7 @@ def _from_record(
     steps = named(design.parameters, draws["theta"]) | {"nu": draws["nu"], "field": draws["field"].astype(float)}
     surface, patterns = Surface(design, sites), Patterns.of(record, draws, sites)
     follows, wetness = bool(posterior["follows"].sel(time=design.stamp)), design.wetness(sites)
+    levels, renewals = draws["pattern"][:, 0].mean(1, np.float32), np.sqrt(1 - (follows * draws["persistence"]) ** 2)
     total = patterns.stations - record.stations.size
     summed = np.isin(total, np.flatnonzero(np.isfinite(design.totals.precip)))
 
@@ -144,26 +146,27 @@ def _from_record(
     # anywhere. So each draw reads the grids at its own point of the cells.
     cell_widths = np.minimum([sites.cell_km / grid.cell_km for grid in design.grids.values()], 1)
     first_point = design.stamp.timestamp() / record.step_seconds * _SCATTERED[::-1]
+    points = (first_point + np.arange(levels.size)[:, None, None] * _SCATTERED) % 1 - 0.5
+    if design.grids:
+        steps["shift"] = steps["shift"] + cell_widths * points
 
     def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray) -> LatentDraw:
         state = {name: values[index] for name, values in steps.items()}
-        if design.grids:
-            state["shift"] = state["shift"] + cell_widths * ((first_point + index * _SCATTERED) % 1 - 0.5)
         trend, amplitude = surface.drift(state)
-        beta, level = state["beta"].astype(np.float32), np.float32(draws["pattern"][index, 0].mean())
-        trend += design.pattern_trend(beta, pattern[0], level, wetness)
-        amplitude, unknown = amplitude * np.exp(pattern[1]), design.pattern_trend(beta, pattern_sd[0], 0, wetness) ** 2
+        beta, level = state["beta"].astype(np.float32), levels[index]
+        loading = design.pattern_loading(beta, wetness)
+        trend += loading * (pattern[0] - level) + beta[design.pattern_term] * level
+        amplitude *= pattern[1]
+        unknown = (loading * pattern_sd[0]) ** 2
         if len(pattern) > 2:
             slope = beta[design.coords["term"].index("height")]
             trend, unknown = trend + slope * pattern[2], unknown + (slope * pattern_sd[2]) ** 2
         one = surface.draw(state, (trend, amplitude), request.rng)
-        rough, noise_sd = (
-            np.asarray(one.roughness_sd),
-            one.noise_sd * np.sqrt(1 - (follows * draws["persistence"][index]) ** 2),
-        )
-        # A gauge of the fit has its own field, which knows of its other steps.
-        trend[patterns.own] += amplitude[patterns.own] * state["field"][patterns.stations]
-        amplitude[patterns.own] = rough[patterns.own] = 0
+        rough, noise_sd = np.asarray(one.roughness_sd), one.noise_sd * renewals[index]
+        if patterns.own.size:
+            # A gauge of the fit has its own field, which knows of its other steps.
+            trend[patterns.own] += amplitude[patterns.own] * state["field"][patterns.stations]
+            amplitude[patterns.own] = rough[patterns.own] = 0
         if summed.any():
             # The station of a total reads just what makes up that total.
             rain = np.maximum(draws["total_rain"][index, total[summed]], 1e-9)
@@ -171,9 +174,7 @@ def _from_record(
         return replace(one, noise_sd=noise_sd, roughness_sd=np.sqrt(rough**2 + unknown))
 
     def component(index: int) -> LatentDraw:
-        mean, sd = patterns.moments(index)
-        spread = mean[1] + sd[1] * np.float32(np.random.default_rng(index).standard_normal())
-        return latent(index, np.array([mean[0], spread, *mean[2:]]), sd)
+        return latent(index, *patterns.moments(index))
 
     def member(history: History, index: int) -> LatentDraw:
         pattern = patterns.member(history, index, request.members)
