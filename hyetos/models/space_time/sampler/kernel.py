@@ -19,7 +19,6 @@ from hyetos.models.space_time.sampler.sources import SourceMoves, StepSources
 from hyetos.models.space_time.sampler.steps import Shared, Step
 
 _LEAPFROGS, _DURATION, _TARGET_ACCEPTANCE = 10, 6.0, 0.75
-_ABSORBING_PASSES = 4  # over the sites, after their sources have got new effects
 _AFTER_RETUNING = 6  # tuning draws, in which the following steps adapt their step size to the new factor
 _SETTLING, _GROWING = 6, 16  # the first tuning draws, in which the steps find their place and then the patterns
 
@@ -62,27 +61,23 @@ class RecordChain:
         offset, scatter, pattern = (np.array(one[name], float, order="C") for name in ("offset", "scatter", "pattern"))
         return Shared(offset, scatter, float(one["persistence"]), pattern, self.fields)
 
-    def adopt(self, learnt: State) -> None:
-        """Go on from another draw of the shared part, with the same latent values."""
-        self.pooled, fields = learnt, self.fields[1:].copy()
-        self.sources.hold(learnt)
-        compiled.settle(self.listed, self.shared(), False)
-        if self.sources.lasting:
-            # New effects jolt the sites. If the field took that, a dense network's would grow rougher with every draw.
-            for step, jolt in zip(self.steps, self.fields[1:] - fields, strict=True):
-                variance = np.exp(step.chain.theta[NUGGET]) * (1 - step.follows * learnt["persistence"] ** 2)
-                step.chain.errors[:] += (
-                    jolt[step.order] / np.sqrt(variance) / step.work.traits[ERROR_SCALE, : jolt.size]
-                )
-            compiled.settle(self.listed, self.shared(), False)
+    def adopt(self, learnt: State, before: np.ndarray | float) -> None:
+        """Go on from another draw of the shared part, and of the field `before` the first step.
 
-    def move_steps(self, tuning: bool, passes: int = 0) -> State:
+        Steps that stayed behind would take each such change as a jolt, spread too widely, and add rain.
+        """
+        compiled.hold_steps(self.listed, self.shared(), self.rng)
+        self.pooled, self.fields[0] = learnt, before
+        self.sources.hold(learnt)
+        compiled.carry_steps(self.listed, self.shared())
+
+    def move_steps(self, tuning: bool) -> State:
         """Returns the steps' draw."""
         visited, shared = np.empty((len(self.steps), 2, self.thetas.shape[1] + 1)), self.shared()
         gain = 2.5 / np.sqrt(len(self.visits) + 8) if tuning else 0.0
         if self.sources.move(shared, self.rng):
             compiled.settle(self.listed, shared, False)
-        compiled.move_steps(self.listed, shared, gain, self.thetas, self._rows, self.figures, visited, passes, self.rng)
+        compiled.move_steps(self.listed, shared, gain, self.thetas, self._rows, self.figures, visited, self.rng)
         self.visits += [visited] * tuning
         follows = np.array([[step.follows] for step in self.steps]) * shared.persistence
         return {
@@ -275,11 +270,9 @@ def follow(
     One chain passes through those draws in their order. `before` has a row for each: the field in the earlier step.
     """
     chain, draws = RecordChain(problems, learnt[0], rng), []
-    passes = _ABSORBING_PASSES * bool(chain.sources.lasting)
     for sweep in range(-tune, len(learnt)):
-        chain.fields[0] = 0 if before is None else before[sweep % len(learnt)]
-        chain.adopt(learnt[sweep % len(learnt)])
-        draws.append(chain.move_steps(sweep < 0, passes))
+        chain.adopt(learnt[sweep % len(learnt)], 0.0 if before is None else before[sweep % len(learnt)])
+        draws.append(chain.move_steps(sweep < 0))
         if sweep == -_AFTER_RETUNING - 1:
             _retune_steps([chain])
     return stack(draws[tune:])

@@ -22,7 +22,7 @@ from hyetos.models.censored.sampler.density import (
     sheared,
 )
 from hyetos.models.censored.sampler.hamiltonian import Tuning, draw_scatters
-from hyetos.models.censored.sampler.moves import SURPRISE, advance, move_sites
+from hyetos.models.censored.sampler.moves import advance
 from hyetos.models.censored.sampler.problem import (
     AMPLITUDE,
     BY_LOG_AMPLITUDE,
@@ -178,12 +178,9 @@ def _hear_from_next(step: Step, later: Step, shared: Shared, t: int, precision: 
 @njit(cache=True, nogil=True, error_model="numpy")
 def move_steps(
     steps: Any, shared: Shared, gain: float, thetas: np.ndarray, rows: np.ndarray, stats: np.ndarray,
-    visited: np.ndarray, passes: int, rng: np.random.Generator,
+    visited: np.ndarray, rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """One draw of each step in turn, given the others. The outputs are those of `advance`, with a row a step.
-
-    The sites first get some `passes` of their own.
-    """
+    """One draw of each step in turn, given the others. The outputs are those of `advance`, with a row a step."""
     precision, shared = np.empty((shared.fields.shape[1], shared.fields.shape[1])), borrowed(shared)
     for t, step in enumerate(steps):
         _settle(step, shared, t, False)
@@ -191,8 +188,6 @@ def move_steps(
         if t + 1 < len(steps) and steps[t + 1].follows:
             _hear_from_next(step, steps[t + 1], shared, t, precision)
             context = Context(context.patterns, context.carried, precision, context.pull)
-        for _ in range(passes):
-            move_sites(step.problem, context, step.chain, step.work, rows[t, SURPRISE], rng)
         advance(
             step.problem, context, step.chain, step.work, step.tuning, gain, thetas[here], rows[here], stats[here],
             visited[here], False, rng,
@@ -210,6 +205,28 @@ def hold_steps(steps: Any, shared: Shared, rng: np.random.Generator) -> None:
             step.position[k] = value
         for k in range(step.score.size):
             step.score[k] = (step.chain.theta[k] - step.problem.prior_mean[k]) / step.problem.prior_sd[k]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def carry_steps(steps: Any, shared: Shared) -> None:
+    """Take the held steps to about the same place in their posterior given another shared part.
+
+    An entry of θ goes with its prior as far as the readings leave it free, which the tuning tells.
+    """
+    for t, step in enumerate(steps):
+        _set_context(step, shared, t)
+        problem, theta, factor = step.problem, step.chain.theta, step.tuning.factor
+        for k in range(theta.size):
+            variance = 0.0
+            for entry in factor[k]:
+                variance += entry * entry
+            free = min(variance / problem.prior_sd[k] ** 2, 1.0)
+            theta[k] += free * (problem.prior_mean[k] + problem.prior_sd[k] * step.score[k] - theta[k])
+        sheared(problem, theta, step.position)
+        if log_density(problem, step.context, step.position, step.chain, step.work, True) > -np.inf:
+            _keep(step, shared, t, True)
+        else:
+            _settle(step, shared, t, True)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
