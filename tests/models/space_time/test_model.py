@@ -92,8 +92,10 @@ def test_later_steps_follow_what_was_learnt_with_other_gauges_too(tmp_path):
     posterior, learnt = (fit.estimates[0].groups["posterior"] for fit in (extended, fitted()))
     xr.testing.assert_equal(posterior["pattern"].sel(station=learnt["station"]), learnt["pattern"])
     # The gauge that has gone is still known by its last reading.
-    gone = posterior["field"].sel(station="g09").mean() * learnt["field"].isel(time=-1).sel(station="g09").mean()
-    assert posterior["follows"].all() and gone > 0
+    gone, rho = posterior.sel(station="g09").isel(time=0), posterior["persistence"]
+    carried = gone["field"] - np.sqrt(1 - rho**2) * gone["innovation"]
+    np.testing.assert_allclose(carried, rho * learnt["field"].isel(time=-1).sel(station="g09"), atol=1e-5)
+    assert posterior["follows"].all()
     extended.save(tmp_path / "next.nc")
     rain = (
         hy.load(tmp_path / "next.nc")
