@@ -84,6 +84,17 @@ def test_a_gap_is_filled_from_the_gauges_own_other_steps():
     assert own < 0.7 * ((lone["precip_mean"] - scene.readings[2:34:2, [8]]) ** 2).mean()
 
 
+def test_steps_that_follow_spread_about_the_pooled_prior_as_in_the_joint_fit():
+    estimate = hy.SpaceTimeField().fit(record()[0].take_stations(np.arange(8)), **QUICK).estimates[0]
+    whole, joint = estimate.model.record(estimate.seen, estimate.groups), estimate.groups["posterior"]
+    steps = learning.problems_of(whole, learning.designs_of(whole, range(STEPS)))[0]
+    centre, width = np.array([(step.problem.prior_mean, step.problem.prior_sd) for step in steps]).swapaxes(0, 1)
+    pooled = centre + width * (np.array([step.regressors for step in steps]) @ joint["offset"].values)
+    followed = learning.followed(whole, joint.drop_dims("time"), 1, np.arange(STEPS))
+    ours, exact = (((draws["theta"] - pooled) / width).std(["chain", "draw", "time"]) for draws in (followed, joint))
+    np.testing.assert_allclose(ours, exact, rtol=0.15)
+
+
 def test_later_steps_follow_what_was_learnt_with_other_gauges_too(tmp_path):
     scene = record()[0]
     later = scene.take_steps([STEPS - 5]).take_stations(np.r_[0:4, 10:GAUGES])
