@@ -60,7 +60,7 @@ class SpaceTimeField(BayesianModel):
     """
 
     elevation: bool | None = None
-    neighbours: Neighbours | None = 15
+    neighbours: Neighbours | None = 12
     priors: Priors | None = None
 
     fits_series = whole_histories = True
