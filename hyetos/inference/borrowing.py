@@ -10,7 +10,7 @@ def _uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value)
         array.meminfo = array.meminfo.type(None)
-        return array._getvalue()
+        return array._getvalue()  # noqa: SLF001 - the way that Numba's guide to extensions gives
     if isinstance(kind, types.BaseTuple):
         for k, part in enumerate(kind):
             value = builder.insert_value(value, _uncounted(context, builder, part, builder.extract_value(value, k)), k)

@@ -43,8 +43,9 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
 
         # Each step's parameters, on the scales on which a lone step's priors are normal.
         centre, width = np.array([(step.problem.prior_mean, step.problem.prior_sd) for step in steps]).swapaxes(0, 1)
-        regressors = np.array([step.regressors for step in steps])
-        theta = pm.Normal("theta", centre + width * (regressors @ offset), width * scatter, dims=DIMS["theta"])
+        regressors, slack = np.array([step.regressors for step in steps]), np.array([step.slack for step in steps])
+        mean, sd = centre + width * (regressors @ offset), width * pt.sqrt(scatter**2 + slack**2)
+        theta = pm.Normal("theta", mean, sd, dims=DIMS["theta"])
         own = [_named(design, theta[t]) for t, design in enumerate(designs)]
 
         covariances = pt.stack([covariance(xy, one, record.paths) for one in own])

@@ -32,6 +32,7 @@ from hyetos.models.space_time.totals import Totals, totals_facts
 from hyetos.spatial.covariance import Correlation, network_scales
 
 _PROBED_STEPS = 9
+_SLACK_OF_ONE = 2.5  # gauge; with eight wet ones, an intercept is about as free as in a lone step
 _NEIGHBOUR_SD, _HEIGHT_SD, _LOADING_SD = 0.25, 0.3, 0.4
 
 
@@ -239,6 +240,16 @@ class StepDesign(Design):
         coords, place = self._lone.coords, len(self.static.names)
         added = [name for name, _, _ in self._terms]
         return coords | {"term": [*coords["term"][:place], *added, *coords["term"][place:]]}
+
+    @property
+    def slack(self) -> np.ndarray:
+        """An sd of each entry of θ about the pooled one that is not learnt, in sds of its lone prior.
+
+        Where the gauges are wet, the intercept's prior is centred on their mean. So it seems to scatter little, though
+        the mean of a few gauges says little of the rain between them.
+        """
+        wet = self._lone.wet
+        return (np.array(self.labels) == "beta[intercept]") * _SLACK_OF_ONE * wet.mean() ** 2 / np.sqrt(wet.size)
 
     @property
     def labels(self) -> list[str]:

@@ -43,7 +43,8 @@ def problems_of(
         follows = earlier is not None and record.follows(earlier, design.stamp)
         sources = StepSources(design.link, design.totals, kinds, source_sd, design.stamp in kept)
         wetness = design.wetness(record.sites)
-        problems.append(StepProblem(design.problem, design.order, design.regressors, wetness, follows, sources))
+        own = design.problem, design.order, design.slack, design.regressors
+        problems.append(StepProblem(*own, wetness, follows, sources))
         stamps.append(earlier := design.stamp)
         coords = coords or record.coords([design])
     return problems, coords | {"time": pd.DatetimeIndex(stamps).values}

@@ -28,7 +28,8 @@ class Template:
         sds = rng.lognormal(np.log([[0.25, 0.12], [0.15, 0.08]]), 0.7)
         range_km = rng.lognormal(np.log(0.35 * self.record.extent), 0.6)
         lasting, eye = Correlation(range_km, smooth=0.5, broad=0.3).between(xy, xy), np.eye(len(xy))
-        scores = rng.normal(np.array([step.regressors for step in self.steps]) @ offset, scatter)
+        slack = np.array([step.slack for step in self.steps])
+        scores = rng.normal(np.array([step.regressors for step in self.steps]) @ offset, np.hypot(scatter, slack))
         theta = np.array(
             [s.problem.prior_mean + s.problem.prior_sd * z for s, z in zip(self.steps, scores, strict=True)]
         )

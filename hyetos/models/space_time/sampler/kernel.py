@@ -14,7 +14,7 @@ from hyetos.models.censored.sampler.problem import AMPLITUDE, ERROR_SCALE, NUGGE
 from hyetos.models.censored.sampler.trend import sd_index
 from hyetos.models.censored.sampler.tuning import checkpoints, first_tuning, refitted
 from hyetos.models.space_time.sampler import steps as compiled
-from hyetos.models.space_time.sampler.pooled import Pooled
+from hyetos.models.space_time.sampler.pooled import Pooled, Scores
 from hyetos.models.space_time.sampler.sources import SourceMoves, StepSources
 from hyetos.models.space_time.sampler.steps import Shared, Step
 
@@ -28,6 +28,7 @@ class StepProblem(NamedTuple):
 
     problem: Problem
     order: np.ndarray
+    slack: np.ndarray
     regressors: np.ndarray
     wetness: np.ndarray
     follows: bool
@@ -46,8 +47,9 @@ class RecordChain:
         self.fields, self.thetas = np.zeros((count + 1, size)), np.empty((count, parameters))
         self._rows, self.figures = np.empty((count, moves.RECORDED, size)), np.empty((count, 3))
         self._stations = np.argsort([step.order for step in self.steps], axis=1)
-        self._centres, self._widths, self._regressors = (
-            np.array([getattr(step, name) for step in self.steps]) for name in ("centre", "width", "regressors")
+        self._centres, self._widths, self._slack, self._regressors = (
+            np.array([getattr(step, name) for step in self.steps])
+            for name in ("centre", "width", "slack", "regressors")
         )
         self.visits: list[np.ndarray] = []
         self._at_range: Pooled | None = None
@@ -134,14 +136,12 @@ class RecordChain:
         loadings, scores = thetas[:, sd + len(self.steps[0].problem.fixed_terms)], self._scores(thetas)
         for kind, (entry, weights) in enumerate([(sd + 1, loadings), (sd, np.ones(len(thetas)))]):
             slopes = weights / self._widths[:, entry]
-            self.pooled, rise = pooled.with_level(
-                self.pooled, kind, entry, scores[:, entry], slopes, self._regressors, self.rng
-            )
+            self.pooled, rise = pooled.with_level(self.pooled, kind, entry, scores, slopes, self.rng)
             for step, weight in zip(self.steps, weights, strict=True):
                 step.chain.theta[entry] -= rise * weight
 
-    def _scores(self, thetas: np.ndarray) -> np.ndarray:
-        return (thetas - self._centres) / self._widths
+    def _scores(self, thetas: np.ndarray) -> Scores:
+        return Scores((thetas - self._centres) / self._widths, self._slack, self._regressors)
 
     def sweep(self, pooled: Pooled, factor: np.ndarray, tuning: bool) -> tuple[State, Stats]:
         age = len(self.visits) if tuning else _GROWING
@@ -153,7 +153,7 @@ class RecordChain:
         if age >= _SETTLING:
             # The patterns start flat, and sds that were drawn given those would keep them so.
             held = {"pattern_sd": self.pooled["pattern_sd"]} if age < _GROWING else {}
-            self.pooled = pooled.given_values(self.pooled, self._scores(self.thetas), self._regressors, self.rng) | held
+            self.pooled = pooled.given_values(self.pooled, self._scores(self.thetas), self.rng) | held
         if age >= _GROWING:
             self._at_range, self.pooled = pooled.with_range(self.pooled, self.rng)
         return self.pooled | self.sources.lasting | draw, {
@@ -188,14 +188,14 @@ def _first_step(one: StepProblem, pooled: State, rng: np.random.Generator) -> St
     changing = "prior_mean", "prior_sd", "fixed_terms", "lower", "upper", "traits"
     problem = lone._replace(**{name: getattr(lone, name).copy() for name in changing})
     problem.prior_mean[:] += lone.prior_sd * (one.regressors @ pooled["offset"])
-    problem.prior_sd[:] *= pooled["scatter"]
+    problem.prior_sd[:] *= np.hypot(pooled["scatter"], one.slack)
     chain, work, context = first_chain(problem, rng), allocate(problem), alone(size)
     refresh(problem, context, chain, work, False)
     latent = work.drift[TREND, :size] + work.drift[AMPLITUDE, :size] * chain.field
     position = np.zeros(chain.theta.size + 1 + 2 * size - problem.uncensored)
     return Step(
         problem, context, chain, work, first_tuning(lone)._replace(most_steps=12), one.order, lone.prior_mean,
-        lone.prior_sd, one.regressors, one.wetness, one.follows, latent, position, np.zeros(chain.theta.size),
+        lone.prior_sd, one.slack, one.regressors, one.wetness, one.follows, latent, position, np.zeros(one.slack.size),
     )  # fmt: skip
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -15,6 +15,14 @@ from hyetos.models.space_time.priors import pattern_correlation
 
 _LARGEST_LOGIT = 6.0
 _RANGE_STEP, _SD_WITH_RANGE = 0.6, 0.5  # in logs; a pattern tells its slope better than its sd or its range
+
+
+class Scores(NamedTuple):
+    """Each step's θ and its `slack`, in sds of a lone step's prior, and its regressors."""
+
+    values: np.ndarray
+    slack: np.ndarray
+    regressors: np.ndarray
 
 
 def _spectrum(xy: np.ndarray, range_km: float) -> tuple[np.ndarray, np.ndarray]:
@@ -98,20 +106,24 @@ class Pooled:
         by_sds = np.stack([by_log_width.sum(axis=2) - local, local], axis=-1).reshape(-1, 4)
         return np.hstack([slopes[:, : -2 * size], by_sds, (along * widths @ self._to_axes).reshape(len(slopes), -1)])
 
-    def given_values(self, state: State, scores: np.ndarray, regressors: np.ndarray, rng: np.random.Generator) -> State:
-        """New offsets, scatters and pattern sds, given the patterns and each step's θ in sds of a lone step's prior."""
+    def given_values(self, state: State, steps: Scores, rng: np.random.Generator) -> State:
+        """New offsets, scatters and pattern sds, given the patterns and each step's θ."""
         offset, scatter, _, pattern_sd = self.parameters
-        weight = state["scatter"] ** -2
-        precision = weight[:, None, None] * (regressors.T @ regressors) + offset.sd.T[..., None] ** -2 * np.eye(
+        scores, slack, regressors = steps
+        weight = 1 / (state["scatter"] ** 2 + slack**2)
+        precision = regressors.T * weight.T[:, None] @ regressors + offset.sd.T[..., None] ** -2 * np.eye(
             len(offset.sd)
         )
-        pull = (regressors.T @ scores * weight + offset.mean / offset.sd**2).T[..., None]
+        pull = (regressors.T @ (scores * weight) + offset.mean / offset.sd**2).T[..., None]
         pull += np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
         offsets = np.linalg.solve(precision, pull)[..., 0].T
-        squares, along = ((scores - regressors @ offsets) ** 2).sum(axis=0), state["pattern"] @ self.vectors
+        squares, along = (scores - regressors @ offsets) ** 2, state["pattern"] @ self.vectors
 
         def of_scatters(free: np.ndarray) -> np.ndarray:
-            return -len(scores) * free - squares * np.exp(-2 * free) / 2 - ((free - scatter.mean) / scatter.sd) ** 2 / 2
+            variance = np.exp(2 * free) + slack**2
+            return (
+                -((np.log(variance) + squares / variance).sum(axis=0) + ((free - scatter.mean) / scatter.sd) ** 2) / 2
+            )
 
         def of_pattern_sds(free: np.ndarray) -> np.ndarray:
             widths, prior = self._pattern_sds(np.exp(free)), ((free - pattern_sd.mean) / pattern_sd.sd) ** 2
@@ -120,10 +132,10 @@ class Pooled:
                 - prior.sum(1, keepdims=True) / 2
             )
 
-        steps = 2 / np.sqrt(2 * len(scores) + scatter.sd**-2), 2.5 / np.sqrt(self.spectrum.size + pattern_sd.sd**-2)
+        sizes = 2 / np.sqrt(2 * len(scores) + scatter.sd**-2), 2.5 / np.sqrt(self.spectrum.size + pattern_sd.sd**-2)
         moved = {
             name: np.exp(walk(np.log(state[name]), density, step, rng))
-            for name, density, step in zip(("scatter", "pattern_sd"), (of_scatters, of_pattern_sds), steps, strict=True)
+            for name, density, step in zip(("scatter", "pattern_sd"), (of_scatters, of_pattern_sds), sizes, strict=True)
         }
         return state | moved | {"offset": np.ascontiguousarray(offsets)}
 
@@ -131,7 +143,7 @@ class Pooled:
         """A random-walk step of the patterns' range and smooth sds, given the patterns."""
 
         def density(one: Pooled, sds: np.ndarray) -> float:
-            widths = np.sqrt(sds[:, :1] ** 2 * one.spectrum + sds[:, 1:] ** 2)
+            widths = one._pattern_sds(sds)
             free = (self.range_prior, np.log(one.range_km)), (self.parameters[3], np.log(sds))
             scores = [state["pattern"] @ one.vectors / widths, *((at - prior.mean) / prior.sd for prior, at in free)]
             return -np.log(widths).sum() - sum(np.sum(part**2) for part in scores) / 2
@@ -143,19 +155,21 @@ class Pooled:
         return self, state
 
     def with_level(
-        self, state: State, kind: int, entry: int, scores: np.ndarray, slopes: np.ndarray, regressors: np.ndarray,
-        rng: np.random.Generator,
-    ) -> tuple[State, float]:  # fmt: skip
+        self, state: State, kind: int, entry: int, steps: Scores, slopes: np.ndarray, rng: np.random.Generator
+    ) -> tuple[State, float]:
         """Raise a pattern everywhere, while an `entry` of each step's θ falls as far, so that no reading notices.
 
-        `scores` are that entry's, and `slopes` how far they fall for each unit. The offset falls by their mean.
+        `slopes` are how far that entry's scores fall for each unit. The offset falls by their mean.
         """
         prior, offset, pattern = self.parameters[0], state["offset"].copy(), state["pattern"].copy()
-        widths, scatter = self._pattern_sds(state["pattern_sd"])[kind], state["scatter"][entry]
+        widths, scatter = (
+            self._pattern_sds(state["pattern_sd"])[kind],
+            np.hypot(state["scatter"], steps.slack)[:, entry],
+        )
         # Independent standard normals, each a linear function of the rise.
         now = (
             pattern[kind] @ self.vectors / widths,
-            (scores - regressors @ offset[:, entry]) / scatter,
+            (steps.values[:, entry] - steps.regressors @ offset[:, entry]) / scatter,
             [(offset - prior.mean)[0, entry] / prior.sd[0, entry]],
         )
         change = np.concatenate(

@@ -42,7 +42,10 @@ from hyetos.models.censored.sampler.trend import sd_index
 
 
 class Step(NamedTuple):
-    """`order` lists the sites by their station. `centre` and `width` are a lone step's prior of θ."""
+    """`order` lists the sites by their station. `centre` and `width` are a lone step's prior of θ.
+
+    `slack` is as in `StepDesign`.
+    """
 
     problem: Problem
     context: Context
@@ -52,6 +55,7 @@ class Step(NamedTuple):
     order: np.ndarray
     centre: np.ndarray
     width: np.ndarray
+    slack: np.ndarray
     regressors: np.ndarray
     wetness: np.ndarray  # by station; empty without grids
     follows: bool  # the step before it
@@ -99,7 +103,8 @@ def set_pattern_terms(terms: np.ndarray, order: np.ndarray, wetness: np.ndarray,
 def _set_context(step: Step, shared: Shared, t: int) -> None:
     problem, context, renewal = step.problem, step.context, _renewal(step, shared)
     for k in range(step.centre.size):
-        problem.prior_mean[k], problem.prior_sd[k] = step.centre[k], step.width[k] * shared.scatter[k]
+        problem.prior_mean[k] = step.centre[k]
+        problem.prior_sd[k] = step.width[k] * math.sqrt(shared.scatter[k] ** 2 + step.slack[k] ** 2)
         for h in range(step.regressors.size):
             problem.prior_mean[k] += step.width[k] * step.regressors[h] * shared.offset[h, k]
     carry, log_renewal = step.follows * shared.persistence / renewal, math.log(renewal)
@@ -265,7 +270,8 @@ def held_density(steps: Any, shared: Shared, covariance: bool, slopes: np.ndarra
                 slope += gradient[sd] * (nudged[sd] - step.position[sd]) / 1e-6
                 slope += gradient[NUGGET] * (nudged[NUGGET] - step.position[NUGGET]) / 1e-6 * (k != NUGGET)
             slope += step.score[k] / problem.prior_sd[k]
-            slopes[t, shared.offset.size + k] = slope * problem.prior_sd[k] * step.score[k]
+            pooled_part = (step.width[k] * shared.scatter[k]) ** 2 / problem.prior_sd[k]
+            slopes[t, shared.offset.size + k] = slope * pooled_part * step.score[k]
             for h in range(step.regressors.size):
                 slopes[t, h * count + k] = slope * step.width[k] * step.regressors[h]
         by_rho, loading = 0.0, theta[sd + len(problem.fixed_terms)]
