@@ -65,7 +65,7 @@ def gaps(model=MODEL):
     for one in (model, hy.CensoredField()):
         tables = []
         for blank in ((turn == k) & np.isfinite(scene.readings) for k in range(5)):
-            holed = scene.replace(gauges=scene.gauges.copy(data={"precip": np.where(blank, np.nan, scene.readings)}))
+            holed = scene.with_readings(np.where(blank, np.nan, scene.readings))
             members = _members(one, holed, scene.gauge_sites).swapaxes(0, 1)
             tables.append(_scores(scene.readings[blank], members[:, blank]))
         print(f"gaps, {type(one).__name__}: {_shown(tables)}", flush=True)
@@ -85,15 +85,20 @@ def catchments(storms=20, cells=32, steps=12):
         print(f"{100 * side / cells:.0f} km: {np.mean(found):.3f} of {len(found)} wet squares")
 
 
-def speed(name, peer):
-    """A fit and all maps of all steps, against the peer's map of each step with five wet gauges."""
+def speed(name, peer, turns):
+    """A fit and all maps of all steps, against the peer's map of each step with five wet gauges.
+
+    A shared machine's pace drifts, so both take turns, and each one's times are averaged.
+    """
     scene = load_scene(name)
     wet = scene.find_steps(scene.times[(scene.readings > 0).sum(axis=1) >= 5])
     MODEL.fit(scene.take_steps(wet[:2]), draws=4, tune=10, chains=1).predict()
     peer(scene.step(wet[0]))
-    theirs = timed(lambda: [peer(scene.step(step)) for step in wet])[0]
-    fitting, fit = timed(partial(MODEL.fit, scene, seed=1))
-    mapping, found = timed(fit.predict)[0], fit.estimates[0].convergence
+    seconds = []
+    for _ in range(turns):
+        fitting, fit = timed(partial(MODEL.fit, scene, seed=1))
+        seconds.append([fitting, timed(fit.predict)[0], timed(lambda: [peer(scene.step(step)) for step in wet])[0]])
+    (fitting, mapping, theirs), found = np.mean(seconds, axis=0), fit.estimates[0].convergence
     print(
         f"{name}: fit {fitting:.1f} s, maps {mapping:.1f} s, peer {theirs:.1f} s for {wet.size} steps: "
         f"{(fitting + mapping) / theirs:.2f} ×; R-hat {found.rhat_max:.3f}, ESS {found.ess_bulk_min:.0f}",
@@ -106,11 +111,11 @@ def seasons():
 
 
 def nrw():
-    speed("nrw", peers.mergeplg_ked_map)
+    speed("nrw", peers.mergeplg_ked_map, turns=1)
 
 
 def lima():
-    speed("lima", lambda step: peers.pykrige_ked(step, peers._cells(step)[0]))
+    speed("lima", lambda step: peers.pykrige_ked(step, peers._cells(step)[0]), turns=5)
 
 
 if __name__ == "__main__":

@@ -288,6 +288,14 @@ class Scene:
     def take_stations(self, index: np.ndarray) -> Self:
         return self.replace(gauges=self.gauges.isel(station=index))
 
+    def with_readings(self, readings: np.ndarray | float) -> Self:
+        """The scene with other `readings` of its gauges."""
+        own = self.readings
+        values = np.broadcast_to(readings, own.shape).astype(float)
+        if np.array_equal(own, values, equal_nan=True):
+            return self
+        return self.replace(gauges=self.gauges.copy(data={"precip": values.reshape(self.gauges["precip"].shape)}))
+
     def without(self, layers: Iterable[str]) -> Self:
         """The scene without some of its grids, covariates or elevation."""
         gone = set(layers)

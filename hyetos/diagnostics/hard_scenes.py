@@ -17,11 +17,6 @@ def is_complete(scene: Scene) -> bool:
     return all(np.isfinite(sites.sample(grid)).all() for grid in layers for sites in places)
 
 
-def _with_readings(scene: Scene, readings: np.ndarray | float) -> Scene:
-    values = np.broadcast_to(readings, scene.readings.shape).reshape(scene.gauges["precip"].shape)
-    return scene.replace(gauges=scene.gauges.copy(data={"precip": values.astype(float)}))
-
-
 def _with_grids(scene: Scene, change: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Scene:
     """`change` takes a grid's values and the (y, x, 2) km of its cells."""
     grids = {}
@@ -45,14 +40,13 @@ def _distance(xy: np.ndarray, place: np.ndarray) -> np.ndarray:
 
 def dry(scene: Scene, step: int | None = None) -> Scene:
     kept = np.arange(scene.step_count) != step if step is not None else np.zeros(scene.step_count)
-    scene = _with_readings(scene.replace(swaths={}), scene.readings * kept[:, None])
+    scene = scene.replace(swaths={}).with_readings(scene.readings * kept[:, None])
     return _with_grids(scene, lambda values, xy: values * kept.reshape(-1, *[1] * (values.ndim - 1)))
 
 
 def spoilt(scene: Scene, count: int) -> Scene:
-    return _with_readings(
-        scene, np.where(np.arange(scene.readings.shape[1]) < count, 77.77 + 0 * scene.readings, scene.readings)
-    )
+    stuck = np.arange(scene.readings.shape[1]) < count
+    return scene.with_readings(np.where(stuck, 77.77 + 0 * scene.readings, scene.readings))
 
 
 def wet_with_a_hole(scene: Scene) -> tuple[Scene, np.ndarray]:
@@ -61,13 +55,13 @@ def wet_with_a_hole(scene: Scene) -> tuple[Scene, np.ndarray]:
     holed = _with_grids(scene, lambda values, xy: np.where(_distance(xy, middle) < side / 4, np.nan, values + 4))
     first, x = next(iter(scene.grids.values())), scene.gauges["x"].values.copy()
     x[0] = x.max() + np.ptp(x) / 3
-    holed = _with_readings(holed, scene.readings + 4)
+    holed = holed.with_readings(scene.readings + 4)
     holed = holed.replace(gauges=holed.gauges.assign_coords(x=scene.gauges["x"].copy(data=x)))
     return holed, (_distance(Sites.of_grid(first, scene.plane).xy, middle) < side / 4).reshape(first.shape[-2:])
 
 
 def desert_with_one_wet_gauge(scene: Scene) -> Scene:
-    return _with_readings(dry(scene), DESERT_READING * (np.arange(scene.readings.shape[1]) == 0))
+    return dry(scene).with_readings(DESERT_READING * (np.arange(scene.readings.shape[1]) == 0))
 
 
 def desert_with_a_storm_between_gauges(scene: Scene) -> tuple[Scene, tuple[int, int]]:
@@ -85,19 +79,19 @@ def two_gauges_at_one_place(scene: Scene) -> Scene:
     readings, twice = scene.readings.copy(), np.r_[0, 0, 2 : scene.readings.shape[1]]
     readings[:, :2] = [1.0, 3.0]
     moved = {axis: scene.gauges[axis].copy(data=scene.gauges[axis].values[twice]) for axis in "xy"}
-    return _with_readings(scene.replace(gauges=scene.gauges.assign_coords(moved)), readings)
+    return scene.replace(gauges=scene.gauges.assign_coords(moved)).with_readings(readings)
 
 
 def one_wet_gauge(scene: Scene) -> Scene:
-    return _with_readings(scene, 2.5 * (np.arange(scene.readings.shape[1]) == min(4, scene.readings.shape[1] - 1)))
+    return scene.with_readings(2.5 * (np.arange(scene.readings.shape[1]) == min(4, scene.readings.shape[1] - 1)))
 
 
 def equal_gauges(scene: Scene) -> Scene:
-    return _with_readings(scene, 2.0)
+    return scene.with_readings(2.0)
 
 
 def dry_gauges_under_a_wet_grid(scene: Scene) -> Scene:
-    return _with_readings(scene, 0.0)
+    return scene.with_readings(0.0)
 
 
 def wet_gauges_under_a_dry_grid(scene: Scene) -> Scene:
@@ -113,7 +107,7 @@ def a_grid_constant_at_the_gauges(scene: Scene) -> Scene:
 def missing_readings(scene: Scene) -> Scene:
     readings = scene.readings.copy()
     readings[0, ::4] = np.nan
-    return _with_readings(scene, readings)
+    return scene.with_readings(readings)
 
 
 DEGENERATE = (

@@ -76,8 +76,7 @@ def refitted_log_probability(fit: Fit, reading: int) -> float:
     lower, upper = (bounds[place] for bounds in scene.step(step).observations().interval())
     readings = scene.readings.copy()
     readings[step, station] = np.nan
-    rest = scene.replace(gauges=scene.gauges.copy(data={"precip": readings.reshape(scene.gauges["precip"].shape)}))
-    refit = fit_scene(fit.model, rest, fit.model.fold_sampling(seed=fit.seed), check=False)
+    refit = fit_scene(fit.model, scene.with_readings(readings), fit.model.fold_sampling(seed=fit.seed), check=False)
     copies = scene.gauge_sites[np.full(_COPIES, station)]
     members = refit.predict_step(copies, step, _MEMBERS, fit.seed, joint=False).members
     return interval_log_probability(np.asarray(members).ravel(), lower, upper)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.spatial.distance import cdist
 
 from hyetos.fitting.declared import added_trend
 from hyetos.fitting.places import Places
@@ -13,9 +12,8 @@ from hyetos.models.censored.declaration import Readings, covariance, drift, drif
 from hyetos.models.censored.link import PowerLink
 from hyetos.models.space_time.design import Record, StepDesign
 from hyetos.models.space_time.learning import problems_of
-from hyetos.models.space_time.priors import DIMS, pattern_correlation
+from hyetos.models.space_time.priors import DIMS, PATTERN_BROAD_SHARE, PATTERN_SMOOTHNESS
 from hyetos.models.space_time.source_declaration import declare_sources, declare_totals
-from hyetos.spatial.covariance import shape
 
 _NATURAL = {"Normal": pt.as_tensor, "LogNormal": pt.exp, "LogitNormal": pt.sigmoid}
 
@@ -36,9 +34,8 @@ def declare(record: Record, designs: list[StepDesign], data: Places, declared: n
 
         # The lasting patterns, in the mean and in the log of the spread.
         smooth, local = (pattern_sd[:, part, None, None] ** 2 for part in (0, 1))
-        unit = pattern_correlation(1.0)
-        lags = cdist(xy @ unit.metric, xy @ unit.metric) / pattern_range
-        lasting = smooth * shape(lags, *unit.coefficients, pt) + local * np.eye(len(xy))
+        form = {"range_km": pattern_range, "smoothness": PATTERN_SMOOTHNESS, "broad_share": PATTERN_BROAD_SHARE}
+        lasting = smooth * covariance(xy, form | {"anisotropy": (0.0, 0.0), "nugget": 0.0}) + local * np.eye(len(xy))
         pattern = pm.MvNormal("pattern", np.zeros(len(xy)), lasting, dims=DIMS["pattern"])
 
         # Each step's parameters, on the scales on which a lone step's priors are normal.

@@ -74,13 +74,6 @@ def facts_of(scene: Scene, layers: tuple[str, ...], fewest: int, earlier: xr.Dat
     return xr.Dataset(variables, coords, attrs | kinds.attrs).assign(totals).assign(kinds)
 
 
-def _reading(scene: Scene, readings: np.ndarray) -> Scene:
-    """The scene with other readings of its gauges."""
-    if np.array_equal(scene.readings.ravel(), readings.ravel(), equal_nan=True):
-        return scene
-    return scene.replace(gauges=scene.gauges.copy(data={"precip": readings.reshape(scene.gauges["precip"].shape)}))
-
-
 class Record:
     """Some or all of a record's steps. Its sites are the `used` ones of the network, with a reading or without.
 
@@ -95,7 +88,7 @@ class Record:
         steps, used = facts.indexes["time"].get_indexer(self.stamps), facts["used"].values
         health, count = facts["health"].values[steps], facts.sizes["station"]
         # Gauges in a gap of a lasting layer are left to the fits that fill it.
-        self.whole = _reading(scene, np.where(health == 0, scene.readings, np.nan))
+        self.whole = scene.with_readings(np.where(health == 0, scene.readings, np.nan))
         self.stations = np.flatnonzero(used[:count])
         unused = [name for name in lone.optional_layers(scene) if name not in self.layers]
         self.network = network.take_sites(self.whole.without(unused), used)
@@ -107,6 +100,8 @@ class Record:
         self.extent = network_scales(self._learnt_sites.xy)[1]
         self.regressors = Regressors(facts, steps)
         self.step, self.root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
+        same = used.all() and not unused and scene.totals is None
+        self.whole_step = self.step if same else self.whole.step
 
     @cached_property
     def static(self) -> StaticTerms:
@@ -186,9 +181,9 @@ class StepDesign(Design):
         scaling[record.stations.size :] = np.round(scaling[record.stations.size :] / tip) * tip
         if not np.isfinite(scaling).any() and not network.has_readings(scene).any():
             scaling = scene.layer(next(iter(scene.grids)), scene.gauge_sites)  # the grid sets the scales
-        self._lone = Design(record.lone, _reading(scene, scaling), None)
+        self._lone = Design(record.lone, scene.with_readings(scaling), None)
         self._lone.static = self.static = record.static
-        super().__init__(record.lone, _reading(scene, np.nan_to_num(readings)), record.lone.neighbours)
+        super().__init__(record.lone, scene.with_readings(np.nan_to_num(readings)), record.lone.neighbours)
         self.gauges = Observations(self.gauges.station, self.gauges.sites, readings)
         read, scaled = (np.isfinite(np.append(part, self.sources.precip)) for part in (readings, scaling))
         self.link, self.grids = self._lone.link, self._lone.grids

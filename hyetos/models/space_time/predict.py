@@ -111,7 +111,7 @@ def predict(record: Record, posterior: xr.Dataset, sites: Sites, request: Reques
         history=History(request.seed, time, persistence, record.extent),
         all_sites=len(sites) if sites.gauge_like else _DENSE,
     )
-    design, scene, parts = record.design(step), record.whole.step(step), []
+    design, scene, parts = record.design(step), record.whole_step(step), []
     unused = tuple(sorted(set(record.lone.optional_layers(scene)) - set(record.layers)))
     read = has_readings(with_own_sources(record.lone, scene)).sum() >= record.lone.min_gauges
     dropped = unused if design or not read else tuple(sorted({*unused, *sparse_layers(record.lone, scene)}))

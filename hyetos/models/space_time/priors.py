@@ -34,11 +34,12 @@ DIMS = {
 }
 POOLED = ("offset", "scatter", "persistence", "pattern_sd", "pattern_range_km", "pattern")
 OF_SOURCES = ("source_sd", "source_effect")  # these last too, in a record with personal stations or links
+PATTERN_SMOOTHNESS, PATTERN_BROAD_SHARE = 0.5, 0.3
 TOTAL_SD = 0.05  # of a total's √mm: 0.1 mm of 1 mm, and 0.5 mm of 25 mm
 
 
 def pattern_correlation(range_km: float) -> Correlation:
-    return Correlation(float(range_km), smooth=0.5, broad=0.3)
+    return Correlation(float(range_km), smooth=PATTERN_SMOOTHNESS, broad=PATTERN_BROAD_SHARE)
 
 
 def lasting(posterior: xr.Dataset) -> xr.Dataset:
