@@ -27,10 +27,10 @@ SERIES = {
 }
 
 
-def _members(model, scene, sites):
+def _members(model, scene, sites, count=MEMBERS):
     """(steps, members, sites), from the chains that a fold gets. SpaceTimeField's are its default ones."""
     fit = model.fit(scene, seed=1, **model.fold_defaults)
-    return np.array([fit.predict_step(sites, step, MEMBERS, 1).members for step in range(scene.step_count)])
+    return np.array([fit.predict_step(sites, step, count, 1).members for step in range(scene.step_count)])
 
 
 def _scores(observed, members):
@@ -48,8 +48,11 @@ def totals(names=SERIES, model=MODEL):
     for name in names:
         scene, steps, sums = load_scene(name).sel(time=SERIES[name]), [], []
         fold = np.arange(scene.gauges.sizes["station"]) % 5
+        count = MEMBERS * (
+            5 if fold.size < 100 else 1
+        )  # one gauge of few, near its interval's end, moves the cover far
         for held in (fold == k for k in range(5)):
-            members = _members(model, scene.take_stations(np.flatnonzero(~held)), scene.gauge_sites[held])
+            members = _members(model, scene.take_stations(np.flatnonzero(~held)), scene.gauge_sites[held], count)
             observed = scene.readings[:, held]
             read = np.isfinite(observed)
             steps.append(_scores(observed[read], members.swapaxes(0, 1)[:, read]))
