@@ -22,16 +22,16 @@ DENSE_UP_TO = 1500  # gauges that are solved together, and targets that are krig
 _DENSE_NODES = 2500
 _NEIGHBOURS, _ONE_TILE_UP_TO = 32, 64
 _TILE_REACH = 0.35  # a tile's radius, as a share of the distance to its farthest neighbour
-_JITTER = 1e-7
+_JITTER, _LEAST_SINGLE_NOISE = 1e-7, 1e-4  # below that noise, the weights grow too large for single precision
 
 
 class Conditioner:
     """Kriges from fixed gauges to fixed targets, for one posterior draw after another.
 
-    Few targets are kriged exactly. Many are cut into tiles that share their nearest gauges. A tile's mean
-    interpolates the field that all gauges imply at those gauges, so far ones still count. What steps remain between
-    tiles are smoothed by kriging at the nodes of a `GradedLattice`. Where `single` precision will do, a small problem
-    is one tile with all gauges, which is faster and otherwise exact.
+    Few targets are kriged exactly; as one tile, which is faster, if the gauges are few and `single` precision will do.
+    Many are cut into tiles that share their nearest gauges. A tile's mean interpolates the field that all gauges imply
+    at those gauges, so far ones still count. What steps remain between tiles are smoothed by kriging at the nodes of a
+    `GradedLattice`.
     """
 
     def __init__(self, gauges: np.ndarray, targets: np.ndarray, single: bool = False) -> None:
@@ -84,7 +84,7 @@ class Conditioner:
     ) -> tuple[np.ndarray, np.ndarray]:
         values = np.array(residual, float)
         value_noise = noise = np.full(values.size, _JITTER) + noise
-        if len(self._gauges) <= DENSE_UP_TO and not self._one_tile:
+        if len(self._gauges) <= DENSE_UP_TO and not (self._one_tile and noise.min() > _LEAST_SINGLE_NOISE):
             factor, weights = _solved(correlation.between(self._gauges, self._gauges), noise, residual)
             if self._exact:
                 return _exactly(correlation.between(self._targets, self._gauges), factor, weights, with_variance)

@@ -94,3 +94,14 @@ def test_the_neighbour_chain_matches_the_dense_normal(count, tolerance):
     precision = np.linalg.inv(covariance)
     expected = [values - precision @ values / np.diag(precision), np.diag(precision) ** -0.5]
     np.testing.assert_allclose(chain.leave_one_out(30, 0.2, values), expected, atol=2 * tolerance)
+
+
+@pytest.mark.parametrize("noise", [0.0, 2e-4, 0.3])
+@pytest.mark.parametrize("count", [1, 7, 64])
+def test_single_precision_gives_the_exact_moments(count, noise):
+    rng, correlation = np.random.default_rng(0), Correlation(150, "matern52", 2.0, 30.0)
+    gauges, targets = rng.uniform(0, 100, (count, 2)), rng.uniform(-20, 120, (301, 2))
+    values = np.linalg.cholesky(correlation.between(gauges, gauges) + (noise + 1e-7) * np.eye(count))
+    values = values @ rng.standard_normal(count)
+    exact, single = (Conditioner(gauges, targets, flag).moments(correlation, values, noise) for flag in (False, True))
+    np.testing.assert_allclose(single, exact, atol=3e-4)

@@ -36,7 +36,7 @@ class SpaceTimeField(BayesianModel):
 
         z(s, t) = trend(s, t) + loading(s, t)·a(s) + amplitude(s, t)·exp(b(s))·x(s, t)
         x(s, t) = ρ·x(s, t − 1) + √(1 − ρ²)·innovation(s, t)
-        θ(t) ~ Normal(a lone step's prior mean + its sd·offset(season),  its sd·scatter)
+        θ(t) ~ Normal(a lone step's prior mean + its sd·offset(kind of rain, season),  about its sd·scatter)
 
     θ holds all of a step's parameters. `pattern` is a and b, two lasting Gaussian processes; `persistence` is ρ.
     The trend also regresses on the grids of the steps before and after. Faulty spells of gauges are left out.
