@@ -10,6 +10,7 @@ import hyetos as hy
 from hyetos.datasets.storm import simulate_storm
 from hyetos.models.space_time.priors import POOLED
 from hyetos.models.space_time.sampler import steps as compiled
+from hyetos.models.space_time.sampler.pooled import Scores
 from hyetos.spatial.covariance import Correlation
 from tests.geweke import assert_keeps_joint
 from tests.models.space_time.simulation import Template
@@ -65,6 +66,24 @@ def test_the_patterns_range_has_its_posterior_by_quadrature():
         found.append(np.log(state["pattern_range_km"] / first))
     assert np.mean(found) == pytest.approx(weights @ rises, abs=0.06)
     assert np.var(found) == pytest.approx(weights @ rises**2 - (weights @ rises) ** 2, rel=0.2)
+
+
+def test_the_offsets_and_scatters_have_their_posterior_by_quadrature_where_steps_have_slack():
+    template, rng = Template(small()), np.random.default_rng(2)
+    pooled, state = template.kernel_for(template.record.scene.readings)._pooled, template.prior_draw(rng)
+    regressors, slack = np.column_stack([np.ones(30), rng.standard_normal((30, 2))]), np.linspace(0, 1.5, 30)
+    values = 0.5 + rng.normal(0, np.hypot(0.3, slack))
+    logs, weights, offsets = np.linspace(-3, 1, 161), [], []
+    for log_scatter in logs:
+        covariance = regressors * [0.7**2, 0.3**2, 0.3**2] @ regressors.T + np.diag(np.exp(2 * log_scatter) + slack**2)
+        weights.append(stats.multivariate_normal(cov=covariance).logpdf(values))
+        offsets.append(0.7**2 * np.linalg.solve(covariance, values).sum())
+    weights = softmax(weights + stats.norm.logpdf(logs, np.log(0.6), 0.4))
+    scores, found = Scores(*(np.tile(part[:, None], state["scatter"].size) for part in (values, slack)), regressors), []
+    for _ in range(300):
+        state = pooled.given_values(state, scores, rng)
+        found.append([np.log(state["scatter"]).mean(), state["offset"][0].mean()])
+    np.testing.assert_allclose(np.mean(found[20:], axis=0), [weights @ logs, weights @ offsets], atol=0.015)
 
 
 def test_the_declared_patterns_have_the_samplers_prior():
