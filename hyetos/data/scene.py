@@ -172,7 +172,7 @@ class Scene:
     @property
     def times(self) -> pd.DatetimeIndex | None:
         """The time steps in UTC, or None where the inputs have no times."""
-        return pd.DatetimeIndex(self.gauges["time"].values) if "time" in self.gauges.dims else None
+        return pd.DatetimeIndex(self.gauges.variables["time"].values) if "time" in self.gauges.dims else None
 
     @property
     def intervals(self) -> pd.IntervalIndex | None:
@@ -315,7 +315,7 @@ class Scene:
     @property
     def readings(self) -> np.ndarray:
         """(steps, stations), NaN where missing."""
-        return self.gauges["precip"].values.reshape(self.step_count, self.gauges.sizes["station"])
+        return self.gauges.variables["precip"].values.reshape(self.step_count, self.gauges.sizes["station"])
 
     def observations(self, swath: str | None = None) -> Observations:
         """The gauges, or one swath's pixels, of a single-step scene."""

@@ -112,8 +112,9 @@ class Sites:
 
     @classmethod
     def of_points(cls, points: xr.Dataset, plane: Plane) -> Self:
-        elevation = points["elevation"].values.astype(float) if "elevation" in points.variables else None
-        return cls(points["x"].values, points["y"].values, points.attrs["crs"], plane, elevation)
+        columns = points.variables
+        elevation = columns["elevation"].values.astype(float) if "elevation" in columns else None
+        return cls(columns["x"].values, columns["y"].values, points.attrs["crs"], plane, elevation)
 
     @classmethod
     def of_grid(cls, grid: xr.DataArray, plane: Plane) -> Self:

@@ -131,10 +131,8 @@ def sample_model(model: Any, sampling: Sampling, **options: Any) -> Groups:
 
 def flat_draws(posterior: xr.Dataset) -> Trace:
     """The posterior as plain arrays, with all chains along the first axis."""
-    return {
-        str(name): values.values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-        for name, values in posterior.data_vars.items()
-    }
+    arrays = {str(name): posterior.variables[name].values for name in posterior.data_vars}
+    return {name: one.reshape(one.shape[0] * one.shape[1], *one.shape[2:]) for name, one in arrays.items()}
 
 
 def states_of(posterior: xr.Dataset) -> list[State]:

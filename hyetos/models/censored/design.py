@@ -96,6 +96,10 @@ class Design:
     def static(self) -> StaticTerms:
         return StaticTerms(self.scene, self.model.optional_layers(self.scene), self.sites)
 
+    @cached_property
+    def extent(self) -> float:
+        return network_scales(self.sites.xy)[1]
+
     def fixed_terms(self, sites: Sites) -> np.ndarray:
         """(sites, terms): the columns of the trend that no parameter changes."""
         return self.static.design(sites)
@@ -151,7 +155,7 @@ class Design:
         widths = [[0.75 * max(spread, bool(grids))], static_sd, *(_SLOPE_SD + doubt * (_UNCHECKED_SD - _SLOPE_SD))]
         shift_sd = np.array([[grid.shift_sd] * 2 for grid in self.grids.values()]).reshape(-1, 2)
         return {
-            EXTENT: network_scales(self.sites.xy)[1],
+            EXTENT: self.extent,
             SPREAD: spread,
             BETA_MEAN: np.concatenate([[intercept], np.zeros(len(static_sd)), *slopes]),
             BETA_SD: np.concatenate(widths),

@@ -14,12 +14,12 @@ from hyetos.data.sites import Sites
 from hyetos.data.terrain import fractional_index
 from hyetos.fitting.contracts import BayesianModel
 from hyetos.inference.priors import Quantity
-from hyetos.inference.sampling import spread_indices
+from hyetos.inference.sampling import Trace, spread_indices
 from hyetos.models.censored.design import DIMS as STEP_DIMS
 from hyetos.models.censored.design import Design
 from hyetos.models.censored.drift import StaticTerms, interpolate, smoothed_root
 from hyetos.models.censored.model import CensoredField
-from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT, SPREAD
+from hyetos.models.censored.priors import BETA_MEAN, BETA_SD, EXTENT, SPREAD, Parameter, named
 from hyetos.models.censored.sampler.problem import UNREAD
 from hyetos.models.censored.sources import Sources
 from hyetos.models.space_time import network
@@ -98,7 +98,7 @@ class Record:
         self.paths = self.sources.paths(self.sites.xy, len(self.sites) - len(self.sources))
         self._learnt_sites = self.sites[facts["learnt"].values[used]]
         self.extent = network_scales(self._learnt_sites.xy)[1]
-        self.regressors = Regressors(facts, steps)
+        self.regressors, self._parameters = Regressors(facts, steps), list[Parameter]()
         self.step, self.root = lru_cache(4)(self.scene.step), lru_cache(8)(self._smoothed_root)
         same = used.all() and not unused and scene.totals is None
         self.whole_step = self.step if same else self.whole.step
@@ -119,6 +119,11 @@ class Record:
     def is_dry(self, step: int) -> bool:
         wet = (self.whole.readings[step] > 0).any() or (self.totals.precip[step] > 0).any()
         return not wet and self.step(step).is_dry()
+
+    def named(self, design: "StepDesign", thetas: np.ndarray) -> Trace:
+        """All steps name their θ alike, so only the first one that asks works out its priors."""
+        self._parameters = self._parameters or design.parameters
+        return named(self._parameters, thetas)
 
     def covered(self, step: int) -> np.ndarray:
         known = [np.isfinite(self.step(step).layer(name, self.sites)) for name in self.scene.grids]
@@ -183,19 +188,20 @@ class StepDesign(Design):
             scaling = scene.layer(next(iter(scene.grids)), scene.gauge_sites)  # the grid sets the scales
         self._lone = Design(record.lone, scene.with_readings(scaling), None)
         self._lone.static = self.static = record.static
+        self._lone.extent = record.extent
         super().__init__(record.lone, scene.with_readings(np.nan_to_num(readings)), record.lone.neighbours)
         self.gauges = Observations(self.gauges.station, self.gauges.sites, readings)
         read, scaled = (np.isfinite(np.append(part, self.sources.precip)) for part in (readings, scaling))
         self.link, self.grids = self._lone.link, self._lone.grids
         self.lower, self.upper = np.zeros(read.size), np.full(read.size, UNREAD * self.link.unit)
         self.lower[read], self.upper[read] = self._lone.lower[read[scaled]], self._lone.upper[read[scaled]]
-        self.wet, self.read, self.stamp, self._extent = self.lower > 0, read, record.stamps[step], record.extent
+        self.wet, self.read, self.stamp = self.lower > 0, read, record.stamps[step]
         self.regressors = record.regressors.values[step]
         self._changes = {name: [record.change_beside(step, side, name) for side in (-1, 1)] for name in self.grids}
         self._roots, self._heights = {name: record.root(step, name) for name in self.grids}, record.heights
-        # The name, prior mean and prior sd of each.
+        # The name, prior mean and prior sd of each. The height's sd counts in spreads.
         self._terms = [(f"{name} {side}", 0.0, _NEIGHBOUR_SD) for name in self.grids for side in ("before", "after")]
-        self._terms += [("height", 0.0, _HEIGHT_SD * self._lone.figures[SPREAD])] if self._heights else []
+        self._terms += [("height", 0.0, _HEIGHT_SD)] if self._heights else []
         self._terms += [("pattern × wetness", 0.5, _LOADING_SD)] * bool(self.grids) + [("pattern", 1.0, _LOADING_SD)]
         self.pattern_term = len(self.static.names) + len(self._terms) - 1
 
@@ -223,9 +229,9 @@ class StepDesign(Design):
 
     @cached_property
     def figures(self) -> dict[Quantity, Any]:
-        figures, place, (_, means, sds) = self._lone.figures, len(self.static.names), zip(*self._terms, strict=True)
+        figures, place, means = self._lone.figures, len(self.static.names), [mean for _, mean, _ in self._terms]
+        sds = [sd * (figures[SPREAD] if name == "height" else 1) for name, _, sd in self._terms]
         return figures | {
-            EXTENT: self._extent,
             BETA_MEAN: np.insert(figures[BETA_MEAN], place, means),
             BETA_SD: np.insert(figures[BETA_SD], place, sds),
         }

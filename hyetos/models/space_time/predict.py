@@ -17,7 +17,6 @@ from hyetos.fitting.latent import LatentDraw, predict_latent
 from hyetos.fitting.prediction import Prediction, Request
 from hyetos.inference.sampling import Trace, flat_draws
 from hyetos.models.censored.predict import Surface
-from hyetos.models.censored.priors import named
 from hyetos.models.space_time.design import Record, StepDesign
 from hyetos.models.space_time.heights import LOCAL_SD, SMOOTH_SD, has_height
 from hyetos.models.space_time.network import has_readings
@@ -135,7 +134,7 @@ def _from_record(
 ) -> Prediction:
     """The field is kriged within its step, which is exact if the steps before it have the same correlation."""
     draws = flat_draws(posterior.sel(time=design.stamp))
-    steps = named(design.parameters, draws["theta"]) | {"nu": draws["nu"], "field": draws["field"].astype(float)}
+    steps = record.named(design, draws["theta"]) | {"nu": draws["nu"], "field": draws["field"].astype(float)}
     surface, patterns = Surface(design, sites), Patterns.of(record, draws, sites)
     follows, wetness = bool(posterior["follows"].sel(time=design.stamp)), design.wetness(sites)
     levels, renewals = draws["pattern"][:, 0].mean(1, np.float32), np.sqrt(1 - (follows * draws["persistence"]) ** 2)

@@ -153,15 +153,16 @@ def record(
 @njit(cache=True, nogil=True, error_model="numpy")
 def advance(
     problem: Problem, context: Context, chain: Chain, work: Work, tuning: Tuning, gain: float, thetas: np.ndarray,
-    rows: np.ndarray, stats: np.ndarray, visited: np.ndarray, covariance: bool, rng: np.random.Generator,
+    rows: np.ndarray, stats: np.ndarray, visited: np.ndarray, stale: bool, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Make a draw for each of `thetas`. `rows` get what is RECORDED of the sites; `stats` ν, acceptance and steps.
 
-    `covariance` says that the regressions in the work may be out of date.
+    `stale` says that the work may not be that of the chain.
     """
     problem, context, chain, work, tuning = borrowed((problem, context, chain, work, tuning))
     for draw in range(len(thetas)):
-        refresh(problem, context, chain, work, covariance and draw == 0)
+        if stale or draw > 0:
+            refresh(problem, context, chain, work, draw == 0)
         stats[draw, 1], stats[draw, 2] = move_parameters(
             problem, context, chain, work, tuning, gain, visited[draw], rng
         )

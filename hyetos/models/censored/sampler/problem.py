@@ -69,6 +69,7 @@ class Work(NamedTuple):
 
     regressions: Regressions
     layers: np.ndarray  # (grids, LAYERS, value and its slopes by row and by column, padded sites)
+    shifts: np.ndarray  # at which the layers were read
     drift: np.ndarray  # (DRIFT_ROWS, padded sites)
     sites: np.ndarray  # (SITE_ROWS, sites)
     traits: np.ndarray  # (TRAITS, padded sites), but ERROR_SCALE is the factor itself
@@ -89,7 +90,7 @@ def allocate(problem: Problem) -> Work:
     traits, by_traits = np.zeros((2, TRAITS, padded(sites)), np.float32)
     traits[ERROR_SCALE], traits[FALSE_ZERO] = 1, NEVER
     rows = drift.astype(np.float32), np.zeros((SITE_ROWS, sites))
-    return Work(empty_regressions(problem.places), layers, *rows, traits, by_traits)
+    return Work(empty_regressions(problem.places), layers, np.full((grids, 2), 1e30), *rows, traits, by_traits)
 
 
 def uses_of(neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -61,10 +61,13 @@ def sd_index(problem: Problem) -> int:
 
 
 @njit(forceinline=True, fastmath=True, error_model="numpy")
-def _read_patches(patches: np.ndarray, offsets: np.ndarray, theta: np.ndarray, layers: np.ndarray) -> None:
-    reach, one = patches.shape[2] / 2 - 1 - 1e-9, np.float32(1)
+def _read_patches(patches: np.ndarray, offsets: np.ndarray, theta: np.ndarray, work: Work) -> None:
+    reach, one, layers, last = patches.shape[2] / 2 - 1 - 1e-9, np.float32(1), work.layers, work.shifts
     for grid in range(patches.shape[1]):
         north, east = theta[SHIFTS + 2 * grid], theta[SHIFTS + 2 * grid + 1]
+        if north == last[grid, 0] and east == last[grid, 1]:
+            continue
+        last[grid, 0], last[grid, 1] = north, east
         free_north, free_east = np.float32(abs(north) < reach), np.float32(abs(east) < reach)
         north, east = min(max(north, -reach), reach), min(max(east, -reach), reach)
         for i in range(len(patches)):
@@ -123,7 +126,7 @@ def set_drift(problem: Problem, patterns: np.ndarray, theta: np.ndarray, work: W
     """The trend, the amplitude, and the STANDARD value (z − trend) / amplitude of each LOG_VALUE."""
     fixed, layers, drift, start = problem.fixed_terms, work.layers, work.drift, sd_index(problem)
     power, grids = logistic(theta[POWER]), len(layers)
-    _read_patches(problem.patches, problem.offsets, theta, layers)
+    _read_patches(problem.patches, problem.offsets, theta, work)
     _set_traits(problem, theta, work.traits)
     for i in range(0, drift.shape[1], WIDTH):
         trend, log_amplitude = load(patterns, (0, i)), load(patterns, (1, i)) + theta[start]
