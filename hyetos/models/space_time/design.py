@@ -204,6 +204,7 @@ class StepDesign(Design):
         self._terms += [("height", 0.0, _HEIGHT_SD)] if self._heights else []
         self._terms += [("pattern × wetness", 0.5, _LOADING_SD)] * bool(self.grids) + [("pattern", 1.0, _LOADING_SD)]
         self.pattern_term = len(self.static.names) + len(self._terms) - 1
+        self.height_term = len(self.static.names) + 2 * len(self.grids)
 
     def fixed_terms(self, sites: Sites) -> np.ndarray:
         columns = [self.static.design(sites)]

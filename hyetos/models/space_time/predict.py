@@ -158,7 +158,7 @@ def _from_record(
         amplitude *= pattern[1]
         unknown = (loading * pattern_sd[0]) ** 2
         if len(pattern) > 2:
-            slope = beta[design.coords["term"].index("height")]
+            slope = beta[design.height_term]
             trend, unknown = trend + slope * pattern[2], unknown + (slope * pattern_sd[2]) ** 2
         one = surface.draw(state, (trend, amplitude), request.rng)
         rough, noise_sd = np.asarray(one.roughness_sd), one.noise_sd * renewals[index]
