@@ -105,9 +105,8 @@ class Conditioner:
         )  # fmt: skip
         if self._lattice is None:
             return mean, variance
-        return (
-            self._lattice.spread(mean, variance) if with_variance else (self._lattice.spread(mean, mean)[0], variance)
-        )
+        mean, spread = self._lattice.spread(mean, variance if with_variance else mean)
+        return mean, spread if with_variance else variance
 
 
 class PathConditioner(Conditioner):

@@ -32,7 +32,7 @@ from hyetos.models.space_time.totals import Totals, totals_facts
 from hyetos.spatial.covariance import Correlation, network_scales
 
 _PROBED_STEPS = 9
-_SLACK_OF_ONE = 2.5  # gauge; with eight wet ones, an intercept is about as free as in a lone step
+_SLACK = 2.5  # so that with eight wet gauges, an intercept is about as free as in a lone step
 _NEIGHBOUR_SD, _HEIGHT_SD, _LOADING_SD = 0.25, 0.3, 0.4
 
 
@@ -224,9 +224,8 @@ class StepDesign(Design):
 
     def pattern_loading(self, beta: Any, wetness: np.ndarray) -> Any:
         """Of the pattern less its mean over the record's sites. That mean has the loading at `pattern_term` alone."""
-        return (
-            beta[self.pattern_term] + beta[self.pattern_term - 1] * wetness if self.grids else beta[self.pattern_term]
-        )
+        plain = beta[self.pattern_term]
+        return plain + beta[self.pattern_term - 1] * wetness if self.grids else plain
 
     @cached_property
     def figures(self) -> dict[Quantity, Any]:
@@ -251,7 +250,7 @@ class StepDesign(Design):
         the mean of a few gauges says little of the rain between them.
         """
         wet = self._lone.wet
-        return (np.array(self.labels) == "beta[intercept]") * _SLACK_OF_ONE * wet.mean() ** 2 / np.sqrt(wet.size)
+        return (np.array(self.labels) == "beta[intercept]") * _SLACK * wet.mean() ** 2 / np.sqrt(wet.size)
 
     @property
     def labels(self) -> list[str]:

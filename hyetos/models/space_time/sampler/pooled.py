@@ -111,19 +111,16 @@ class Pooled:
         offset, scatter, _, pattern_sd = self.parameters
         scores, slack, regressors = steps
         weight = 1 / (state["scatter"] ** 2 + slack**2)
-        precision = regressors.T * weight.T[:, None] @ regressors + offset.sd.T[..., None] ** -2 * np.eye(
-            len(offset.sd)
-        )
+        of_prior = offset.sd.T[..., None] ** -2 * np.eye(len(offset.sd))
+        precision = regressors.T * weight.T[:, None] @ regressors + of_prior
         pull = (regressors.T @ (scores * weight) + offset.mean / offset.sd**2).T[..., None]
         pull += np.linalg.cholesky(precision) @ rng.standard_normal(pull.shape)
         offsets = np.linalg.solve(precision, pull)[..., 0].T
         squares, along = (scores - regressors @ offsets) ** 2, state["pattern"] @ self.vectors
 
         def of_scatters(free: np.ndarray) -> np.ndarray:
-            variance = np.exp(2 * free) + slack**2
-            return (
-                -((np.log(variance) + squares / variance).sum(axis=0) + ((free - scatter.mean) / scatter.sd) ** 2) / 2
-            )
+            variance, prior = np.exp(2 * free) + slack**2, ((free - scatter.mean) / scatter.sd) ** 2
+            return -((np.log(variance) + squares / variance).sum(axis=0) + prior) / 2
 
         def of_pattern_sds(free: np.ndarray) -> np.ndarray:
             widths, prior = self._pattern_sds(np.exp(free)), ((free - pattern_sd.mean) / pattern_sd.sd) ** 2
@@ -162,10 +159,8 @@ class Pooled:
         `slopes` are how far that entry's scores fall for each unit. The offset falls by their mean.
         """
         prior, offset, pattern = self.parameters[0], state["offset"].copy(), state["pattern"].copy()
-        widths, scatter = (
-            self._pattern_sds(state["pattern_sd"])[kind],
-            np.hypot(state["scatter"], steps.slack)[:, entry],
-        )
+        widths = self._pattern_sds(state["pattern_sd"])[kind]
+        scatter = np.hypot(state["scatter"][entry], steps.slack[:, entry])
         # Independent standard normals, each a linear function of the rise.
         now = (
             pattern[kind] @ self.vectors / widths,
