@@ -1,3 +1,4 @@
+import pickle
 from collections import defaultdict
 
 import numpy as np
@@ -45,6 +46,16 @@ def test_the_pooled_gradient_is_that_of_the_held_density():
     differences = [(density(point + nudge) - density(point - nudge)) / 1e-3 for nudge in 5e-4 * np.eye(point.size)]
     density(point)
     np.testing.assert_allclose(pooled.by_point(chain.pooled, slopes).sum(axis=0), differences, atol=0.03, rtol=0.01)
+
+
+def test_a_pickled_kernel_goes_on_as_the_first_does():
+    template = Template(small())
+    kernel = template.kernel_for(template.record.scene.readings)
+    state = kernel.start(np.random.default_rng(0))
+    copied = pickle.loads(pickle.dumps(kernel))
+    ours, theirs = (one.sweep(state, np.random.default_rng(1), False)[0] for one in (kernel, copied))
+    np.testing.assert_equal(ours, theirs)
+    assert not np.array_equal(ours["theta"], state["theta"])
 
 
 def test_the_patterns_range_has_its_posterior_by_quadrature():

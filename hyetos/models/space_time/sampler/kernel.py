@@ -1,8 +1,8 @@
 """The space-time field's chains: all steps and what they share together, or steps given what was learnt."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,9 +40,6 @@ class RecordChain:
 
     def __init__(self, problems: list[StepProblem], pooled: State, rng: np.random.Generator) -> None:
         self.pooled, self.rng, self.steps = pooled, rng, [_first_step(one, pooled, rng) for one in problems]
-        self.listed = compiled.list_of(self.steps[0])
-        for step in self.steps[1:]:
-            compiled.append(self.listed, step)
         count, size, parameters = len(problems), problems[0].order.size, problems[0].problem.prior_sd.size
         self.fields, self.thetas = np.zeros((count + 1, size)), np.empty((count, parameters))
         self._rows, self.figures = np.empty((count, moves.RECORDED, size)), np.empty((count, 3))
@@ -57,6 +54,18 @@ class RecordChain:
         self.information, self.gradients = np.zeros(()), list[np.ndarray]()
         self.sources = SourceMoves([one.sources for one in problems], self.steps)
         compiled.settle(self.listed, self.shared(), True)
+
+    @cached_property
+    def listed(self) -> Any:
+        """The steps for compiled code. The list only borrows their arrays."""
+        listed = compiled.list_of(self.steps[0])
+        for step in self.steps[1:]:
+            compiled.append(listed, step)
+        return listed
+
+    def __getstate__(self) -> dict[str, Any]:
+        """PyMC pickles a step method for each process that it spawns. A copy makes its own list."""
+        return {name: value for name, value in vars(self).items() if name != "listed"}
 
     def shared(self, pooled: State | None = None) -> Shared:
         one = pooled or self.pooled
