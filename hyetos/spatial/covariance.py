@@ -98,13 +98,13 @@ def network_scales(xy: np.ndarray) -> tuple[float, float]:
 
     The extent is the diagonal of a rectangle with the places' spread, so it does not depend on the axes.
     """
-    return _scales(np.asarray(xy, float).tobytes())
+    return _scales(np.asarray(xy, float).tobytes(), xy.shape[1])
 
 
 @lru_cache(4)
-def _scales(xy: bytes) -> tuple[float, float]:
+def _scales(xy: bytes, axes: int) -> tuple[float, float]:
     """The steps of a record mostly have the same places."""
-    places = np.unique(np.frombuffer(xy).reshape(-1, 2), axis=0)
+    places = np.unique(np.frombuffer(xy).reshape(-1, axes), axis=0)
     if len(places) < 2:
         return 1.0, 1.0
     spacing = float(np.median(KDTree(places).query(places, k=2)[0][:, 1]))
