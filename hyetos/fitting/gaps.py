@@ -67,13 +67,19 @@ def check_gauge_count(model: "Model", scene: Scene) -> None:
         )
 
 
+def is_unseen(grid: np.ndarray, at_gauges: np.ndarray) -> bool:
+    """Whether a grid has a storm, of which there is next to nothing at the gauges."""
+    peak = np.fmax.reduce(grid, axis=None)
+    return bool(peak >= _STORM_MM and np.fmax.reduce(at_gauges, initial=0) < _UNSEEN_SHARE * peak)
+
+
 def warn_of_unseen_storm(model: "Model", scene: Scene) -> None:
     """For a model with no prior to fall back on, where the gauges show it neither the grid's rain nor any."""
     for step, name in product(range(scene.step_count), model.calibrated_grids(scene)):
         now = scene.step(step)
-        gauges, peak = now.observations(), np.fmax.reduce(now.field(name).values, axis=None)
-        seen = np.fmax.reduce([0, *gauges.precip, *now.layer(name, gauges.sites)])
-        if len(gauges) and peak >= _STORM_MM and seen < _UNSEEN_SHARE * peak:
+        gauges, grid = now.observations(), now.field(name).values
+        if len(gauges) and is_unseen(grid, np.append(gauges.precip, now.layer(name, gauges.sites))):
+            peak = np.nanmax(grid)
             warnings.warn(
                 f"No gauge lies under the rain that {name} shows{describe_step(now)}, up to {peak:.3g} mm. "
                 f"{type(model).__name__} drops that rain or takes it as it is, and its intervals do not show the "

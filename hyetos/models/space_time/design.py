@@ -13,6 +13,7 @@ from hyetos.data.scene import Observations, Scene, gauge_resolution
 from hyetos.data.sites import Sites
 from hyetos.data.terrain import fractional_index
 from hyetos.fitting.contracts import BayesianModel
+from hyetos.fitting.gaps import is_unseen
 from hyetos.inference.priors import Quantity
 from hyetos.inference.sampling import Trace, spread_indices
 from hyetos.models.censored.design import DIMS as STEP_DIMS
@@ -186,15 +187,15 @@ class StepDesign(Design):
         scaling[record.stations.size :] = np.round(scaling[record.stations.size :] / tip) * tip
         if not np.isfinite(scaling).any() and not network.has_readings(scene).any():
             scaling = scene.layer(next(iter(scene.grids)), scene.gauge_sites)  # the grid sets the scales
-        self._lone = Design(record.lone, scene.with_readings(scaling), None)
-        self._lone.static = self.static = record.static
-        self._lone.extent = record.extent
+        self.lone = Design(record.lone, scene.with_readings(scaling), None)
+        self.lone.static = self.static = record.static
+        self.lone.extent = record.extent
         super().__init__(record.lone, scene.with_readings(np.nan_to_num(readings)), record.lone.neighbours)
         self.gauges = Observations(self.gauges.station, self.gauges.sites, readings)
         read, scaled = (np.isfinite(np.append(part, self.sources.precip)) for part in (readings, scaling))
-        self.link, self.grids = self._lone.link, self._lone.grids
+        self.link, self.grids = self.lone.link, self.lone.grids
         self.lower, self.upper = np.zeros(read.size), np.full(read.size, UNREAD * self.link.unit)
-        self.lower[read], self.upper[read] = self._lone.lower[read[scaled]], self._lone.upper[read[scaled]]
+        self.lower[read], self.upper[read] = self.lone.lower[read[scaled]], self.lone.upper[read[scaled]]
         self.wet, self.read, self.stamp = self.lower > 0, read, record.stamps[step]
         self.regressors = record.regressors.values[step]
         self._changes = {name: [record.change_beside(step, side, name) for side in (-1, 1)] for name in self.grids}
@@ -229,7 +230,7 @@ class StepDesign(Design):
 
     @cached_property
     def figures(self) -> dict[Quantity, Any]:
-        figures, place, means = self._lone.figures, len(self.static.names), [mean for _, mean, _ in self._terms]
+        figures, place, means = self.lone.figures, len(self.static.names), [mean for _, mean, _ in self._terms]
         sds = [sd * (figures[SPREAD] if name == "height" else 1) for name, _, sd in self._terms]
         return figures | {
             BETA_MEAN: np.insert(figures[BETA_MEAN], place, means),
@@ -238,19 +239,28 @@ class StepDesign(Design):
 
     @cached_property
     def coords(self) -> dict[str, Any]:
-        coords, place = self._lone.coords, len(self.static.names)
+        coords, place = self.lone.coords, len(self.static.names)
         added = [name for name, _, _ in self._terms]
         return coords | {"term": [*coords["term"][:place], *added, *coords["term"][place:]]}
+
+    @property
+    def unseen(self) -> list[str]:
+        """The grids with a storm that misses the gauges."""
+        return [
+            name for name in self.grids if is_unseen(self.scene.field(name).values, self.scene.layer(name, self.sites))
+        ]
 
     @property
     def slack(self) -> np.ndarray:
         """An sd of each entry of θ about the pooled one that is not learnt, in sds of its lone prior.
 
         Where the gauges are wet, the intercept's prior is centred on their mean. So it seems to scatter little, though
-        the mean of a few gauges says little of the rain between them.
+        the mean of a few gauges says little of the rain between them. And what the record says of a grid's slope need
+        not hold for a storm that misses all gauges.
         """
-        wet = self._lone.wet
-        return (np.array(self.labels) == "beta[intercept]") * _SLACK * wet.mean() ** 2 / np.sqrt(wet.size)
+        wet, slack = self.lone.wet, {f"beta[{name} rain]": 1.0 for name in self.unseen}
+        slack["beta[intercept]"] = _SLACK * wet.mean() ** 2 / np.sqrt(wet.size)
+        return np.array([slack.get(label, 0.0) for label in self.labels])
 
     @property
     def labels(self) -> list[str]:

@@ -105,12 +105,13 @@ def predict(record: Record, posterior: xr.Dataset, sites: Sites, request: Reques
     if record.is_dry(step):
         return Prediction.dry(len(sites), request.members, request.levels)
     time, persistence = stamp.timestamp() / record.step_seconds, float(posterior["persistence"].mean())
+    design, scene, parts = record.design(step), record.whole_step(step), []
+    # The parameters make most of the spread of a storm that no gauge has seen, so a small map of it mixes all draws.
     request = replace(
         request,
         history=History(request.seed, time, persistence, record.extent),
-        all_sites=len(sites) if sites.gauge_like else _DENSE,
+        all_sites=len(sites) if sites.gauge_like or (design and design.unseen) else _DENSE,
     )
-    design, scene, parts = record.design(step), record.whole_step(step), []
     unused = tuple(sorted(set(record.lone.optional_layers(scene)) - set(record.layers)))
     read = has_readings(with_own_sources(record.lone, scene)).sum() >= record.lone.min_gauges
     dropped = unused if design or not read else tuple(sorted({*unused, *sparse_layers(record.lone, scene)}))
@@ -142,12 +143,14 @@ def _from_record(
     summed = np.isin(total, np.flatnonzero(np.isfinite(design.totals.precip)))
 
     # A grid is read smoother between its centres than at them, and its slopes were learnt at gauges, which lie
-    # anywhere. So each draw reads the grids at its own point of the cells.
+    # anywhere. So each draw reads the grids at its own point of the cells. Rain that no gauge has checked
+    # keeps its peaks, as in its priors.
     cell_widths = np.minimum([sites.cell_km / grid.cell_km for grid in design.grids.values()], 1)
     first_point = design.stamp.timestamp() / record.step_seconds * _SCATTERED[::-1]
     points = (first_point + np.arange(levels.size)[:, None, None] * _SCATTERED) % 1 - 0.5
-    if design.grids:
-        steps["shift"] = steps["shift"] + cell_widths * points
+    if design.grids and any(sites.cell_km):
+        checked = np.array([[1 - design.lone.unchecked(name) ** 2] for name in design.grids])
+        steps["shift"] = steps["shift"] + checked * cell_widths * points
 
     def latent(index: int, pattern: np.ndarray, pattern_sd: np.ndarray) -> LatentDraw:
         state = {name: values[index] for name, values in steps.items()}
